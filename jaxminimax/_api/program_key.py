@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxminimax._api.snapshot import contents
+from jaxminimax._api.links import contents
 
 
 class _Identity:

@@ -55,14 +55,16 @@ class Revision:
     def __init__(
         self, roots: list[Any], key: int, evaluate: Callable[..., Any] | None, *inputs: Any
     ) -> None:
-        snapshot, watch = Snapshot(roots), _WATCHES.get(key)
+        watch = _WATCHES.get(key)
         if watch is None:
             code = getattr(roots[0], "__code__", type(roots[0]))
-            watch = _WATCHES[key] = _Watch(roots, code, _Seen(snapshot, None))
+            watch = _WATCHES[key] = _Watch(roots, code, _Seen(Snapshot(roots), None))
+        elif not watch.seen.snapshot.is_surely_current(roots):
+            snapshot = Snapshot(roots)
+            if snapshot != watch.seen.snapshot:
+                watch.seen = _Seen(snapshot, {})
+            watch.roots, watch.seen.snapshot = roots, snapshot
         seen = watch.seen
-        if snapshot != seen.snapshot:
-            seen = watch.seen = _Seen(snapshot, {})
-        watch.roots = roots
         self._watch = watch
         self._program: Any = None
         if seen.programs is None:
@@ -75,7 +77,7 @@ class Revision:
         signature = evaluate, structure, x64, *map(jax.typeof, leaves)
         if signature not in seen.programs:
             with self.tracing():
-                seen.programs[signature] = program_key(evaluate, inputs, snapshot.arrays())
+                seen.programs[signature] = program_key(evaluate, inputs, seen.snapshot.arrays())
         self._program = seen.programs[signature]
 
     def __hash__(self) -> int:

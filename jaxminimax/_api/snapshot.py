@@ -3,7 +3,6 @@
 import dis
 import functools
 import gc
-import hashlib
 import logging
 import marshal
 import os
@@ -12,16 +11,17 @@ import sys
 import sysconfig
 import types
 from array import array
-from collections.abc import Iterable
+from operator import is_
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxminimax._api.links import Links, contents
+
 _ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes})
 _BUFFERS = (np.ndarray, bytearray, array, memoryview)
 _EXACT = 2  # The last version of `marshal` whose bytes do not depend on reference counts.
-_INLINE_BYTES = 1024  # Up to here, copying an array is quicker than hashing it.
 
 # Known by identity alone. They are immutable, or lead to the whole interpreter.
 _SEALED = (
@@ -55,12 +55,12 @@ class Snapshot:
     globals that their code names. It records numbers and NumPy arrays by content.
     """
 
-    __slots__ = ("_alive", "_marks")
+    __slots__ = ("_alive", "_links", "_marks", "_roots")
 
-    def __init__(self, roots: Iterable[Any]) -> None:
+    def __init__(self, roots: list[Any]) -> None:
         marks: list[Any] = []
         places: dict[int, int] = {}
-        queue = list(roots)
+        queue, links = list(roots), Links()
         for value in queue:  # It grows as it is read.
             kind: Any = type(value)
             if kind in _ATOMS:
@@ -71,10 +71,17 @@ class Snapshot:
                 # Whether two equal tuples are one object is an accident, and no cycle needs it.
                 if kind is not tuple:
                     places[id(value)] = len(marks)
-                mark, parts = _reader(kind)(value)
+                mark, parts = _reader(kind)(value, links)
                 marks.append((kind, mark, len(parts)))
                 queue += parts
         self._marks, self._alive = marks, queue  # An `id` is unique only while its object lives.
+        self._roots, self._links = roots, links
+        links.record()
+
+    def is_surely_current(self, roots: list[Any]) -> bool:
+        """Whether `roots` lead to the very same objects. If not, they may still be equal ones."""
+        same = len(roots) == len(self._roots) and all(map(is_, roots, self._roots))
+        return same and self._links.are_unchanged()
 
     def arrays(self) -> list[np.ndarray]:
         return [np.asarray(value) for value in self._alive if issubclass(type(value), _BUFFERS)]
@@ -83,16 +90,8 @@ class Snapshot:
         return isinstance(other, Snapshot) and self._marks == other._marks
 
 
-def contents(values: np.ndarray | np.generic) -> tuple:
-    """A key that is equal for equal arrays."""
-    if values.nbytes <= _INLINE_BYTES:
-        return values.dtype, values.shape, np.asarray(values).tobytes()
-    flat = np.ascontiguousarray(values.T if values.flags.f_contiguous else values).reshape(-1)
-    digest = hashlib.sha256(flat.view(np.uint8).data).digest()
-    return values.dtype, values.shape, values.flags.f_contiguous, digest
-
-
-# Each reader gives a mark for the value itself, and the parts to read in their turn.
+# Each reader gives a mark for the value itself, and the parts to read in their turn. It notes in
+# `links` where it found them.
 Reading = tuple[Any, list[Any]]
 
 
@@ -112,38 +111,45 @@ def _reader(kind: type) -> Any:
     return next((reader for kinds, reader in readers if issubclass(kind, kinds)), _read_object)
 
 
-def _read_sealed(value: Any) -> Reading:
+def _read_sealed(value: Any, links: Links) -> Reading:
     return id(value), []
 
 
-def _read_items(items: Any) -> Reading:
+def _read_items(items: Any, links: Links) -> Reading:
+    if isinstance(items, (list, set)):
+        links.holders.append(items)
     if _ATOMS.issuperset(map(type, items)):  # Far quicker for a long list of numbers.
         return marshal.dumps(items, _EXACT), []
     return None, list(items)
 
 
-def _read_dict(items: dict) -> Reading:
+def _read_dict(items: dict, links: Links) -> Reading:
+    links.views += items.keys(), items.values()
     return None, [tuple(items), *items.values()]
 
 
-def _read_array(value: Any) -> Reading:
+def _read_array(value: Any, links: Links) -> Reading:
     values = np.asarray(value)
     parts = [vars(value)] if hasattr(value, "__dict__") else []
-    if values.dtype.hasobject:
-        return values.shape, [*parts, values.tolist()]
     if isinstance(value, np.memmap) and value.mode == "r":  # It may be far larger than memory.
         return id(value), []
+    links.buffers.append(value)
+    if values.dtype.hasobject:
+        return values.shape, [*parts, values.tolist()]
     return contents(values), parts
 
 
-def _read_object(value: Any) -> Reading:
+def _read_object(value: Any, links: Links) -> Reading:
     try:
         mark: Any = hash(value), value  # For state that only compiled code can see.
+        links.hashed.append(value)
     except Exception:  # The solve may never touch this object, so it must not fail on it.
         mark = None
     attributes = getattr(value, "__dict__", None) if type(value).__dictoffset__ else None
     parts = gc.get_referents(value)  # Slots, items, and the fields of built-in types.
+    links.holders.append(value)
     if isinstance(value, dict):
+        links.views.append(dict.keys(value))
         parts.append(tuple(dict.keys(value)))
     if attributes is not None and not any(part is attributes for part in parts):
         parts.append(attributes)
@@ -152,15 +158,17 @@ def _read_object(value: Any) -> Reading:
     return mark, parts
 
 
-def _read_function(function: types.FunctionType) -> Reading:
+def _read_function(function: types.FunctionType, links: Links) -> Reading:
     code, scope = function.__code__, function.__globals__
     parts = [
         part for part in (function.__defaults__, function.__kwdefaults__, vars(function)) if part
     ]
+    links.holders += function, *(function.__closure__ or ())
+    links.views.append(vars(function).keys())
     named = [_held(cell) for cell in function.__closure__ or ()]
     global_names, names = _names(code)
     if not _is_installed(scope.get("__name__")):
-        named += map(scope.get, global_names)
+        named += links.look_up(scope, global_names)
     modules = []
     for value in named:  # Of a module, only what the code can name is followed.
         if not isinstance(value, types.ModuleType):
@@ -168,20 +176,24 @@ def _read_function(function: types.FunctionType) -> Reading:
         elif value not in modules:
             modules.append(value)
             if not _is_installed(value.__name__):
-                named += map(vars(value).get, names)
+                named += links.look_up(vars(value), names)
     return (id(code), code, modules), parts
 
 
-def _read_module(module: types.ModuleType) -> Reading:
-    return id(module), [] if _is_installed(module.__name__) else [_members(module)]
+def _read_module(module: types.ModuleType, links: Links) -> Reading:
+    return id(module), [] if _is_installed(module.__name__) else [_members(module, links)]
 
 
-def _read_class(kind: type) -> Reading:
-    return id(kind), [] if _is_installed(kind.__module__) else [_members(kind), *kind.__bases__]
+def _read_class(kind: type, links: Links) -> Reading:
+    if _is_installed(kind.__module__):
+        return id(kind), []
+    links.holders.append(kind)
+    return id(kind), [_members(kind, links), *kind.__bases__]
 
 
-def _members(owner: Any) -> dict[str, Any]:
+def _members(owner: Any, links: Links) -> dict[str, Any]:
     """Its attributes, without Python's own bookkeeping."""
+    links.views += vars(owner).keys(), vars(owner).values()
     return {
         name: member
         for name, member in vars(owner).items()

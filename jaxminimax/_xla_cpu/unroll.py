@@ -18,7 +18,7 @@ from jaxminimax._xla_cpu.support import equations
 
 Operation = Callable[[Array, Array], Array]
 
-_LONGEST = 8  # Longer ones add more to the time to compile than they take from that of a call.
+_LONGEST = 32  # Longer ones add more to the time to compile than they take from that of a call.
 _OPERATIONS: dict[str, Operation] = {
     "reduce_and": lax.bitwise_and,
     "reduce_max": lax.max,
