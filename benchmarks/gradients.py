@@ -23,6 +23,7 @@ CHUNK = 10  # Lanes of a small layer under one `vmap`. Large ones are twice as f
 STEP = 1e-5  # Of the differences, for a `theta` of order one.
 TIGHT = 1e-11  # The tolerance of their solves, whose errors they divide by `STEP`.
 FAR_OFF = 1e-2
+SHARES = 0.5, 0.99, 1  # The quantiles of the errors that are shown.
 
 
 class Layer(NamedTuple):
@@ -89,30 +90,36 @@ def measure(layer, lanes, decades):
     def loss(theta, units=units, **options):
         own_units = jnp.asarray(units, theta.dtype)
         sol = layer.solve(theta, own_units, **options)
-        return jnp.asarray(weights, theta.dtype) @ (sol.x / own_units), sol.success
+        active = jnp.append(sol.weights, sol.bound_multipliers) != 0
+        return jnp.asarray(weights, theta.dtype) @ (sol.x / own_units), (sol.success, active)
 
     gradient = jax.grad(loss, has_aux=True)
     with jax.enable_x64(False):
-        single, single_solved = over_lanes(gradient, thetas)
+        single, (single_solved, single_active) = over_lanes(gradient, thetas)
     with jax.enable_x64(True):
-        double, solved = over_lanes(gradient, np.float64(thetas))
+        double, (solved, active) = over_lanes(gradient, np.float64(thetas))
         shifted = np.concatenate([thetas + STEP * directions, thetas - STEP * directions])
         # The loss does not depend on the units, and solves are most accurate without them.
         plain = partial(loss, units=np.ones(layer.variables), tol=TIGHT)
-        ahead, behind = np.split(over_lanes(plain, shifted)[0], 2)
+        values, (_, shifted_active) = over_lanes(plain, shifted)
+        ahead, behind = np.split(values, 2)
 
     size = np.linalg.norm(double, axis=1)
     along = np.sum(double * directions, axis=1) - (ahead - behind) / (2 * STEP)
     double_errors = np.abs(along) * np.sqrt(layer.parameters) / size
     single_errors = np.linalg.norm(single - double, axis=1) / size
-    for label, found, errors, success in (
-        ("float64 against differences", double, double_errors, solved),
-        ("float32 against float64", single, single_errors, single_solved),
+    # Where the active set changes, the gradient jumps.
+    straddles = np.not_equal(*np.split(shifted_active, 2)).any(axis=1)
+    differs = (single_active != active).any(axis=1)
+    for label, found, errors, success, at_kink in (
+        ("float64 against differences", double, double_errors, solved, straddles),
+        ("float32 against float64", single, single_errors, single_solved, differs),
     ):
-        judged = errors[success & solved & np.isfinite(errors)]
-        spread = [f"{np.quantile(judged, q):.0e}" if judged.size else "-" for q in (0.5, 0.99, 1)]
-        counts = np.sum(judged > FAR_OFF), np.sum(np.isnan(found).any(axis=1)), np.sum(~success)
-        yield [layer.name, layer.variables, label, *spread, *counts]
+        judged = success & solved & np.isfinite(errors)
+        spread = [f"{np.quantile(errors[judged], q):.0e}" if judged.any() else "-" for q in SHARES]
+        far_off = judged & (errors > FAR_OFF)
+        counts = far_off, far_off & at_kink, np.isnan(found).any(axis=1), ~success
+        yield [layer.name, layer.variables, label, *spread, *map(np.sum, counts)]
 
 
 def main():
@@ -122,7 +129,8 @@ def main():
     options = parser.parse_args()
     start = time.perf_counter()
     header = ["Layer", "Variables", "Gradient", "Median error", "99th percentile", "Worst"]
-    print(report.markdown([*header, f"Over {FAR_OFF:.0%}", "NaN lanes", "Failed solves"], []))
+    header += [f"Over {FAR_OFF:.0%}", "Of those, on another active set", "NaN", "Failed solves"]
+    print(report.markdown(header, []))
     for layer in LAYERS:
         for row in measure(layer, options.lanes, options.decades):
             print(report.line(row), flush=True)

@@ -11,7 +11,7 @@ from benchmarks import cases, peers, report
 
 RELATIVE, ABSOLUTE = 1e-3, 1e-5  # How near the best value an answer must be.
 GAIN = 0.01  # A success is false if SLSQP gains this share of the value, and `ABSOLUTE`.
-VIOLATION = 1e-4  # Ten times float32's default tolerance.
+VIOLATION = 1e-4  # Ten times float32's default tolerance, beyond what rounding `x` can cause.
 CHECKS = ["Within reach", "False success", "Succeeds again in no step", "Succeeds again"]
 
 
@@ -35,12 +35,18 @@ def polished(case, x):
     return value if violation <= cases.VIOLATION_TOL else np.inf
 
 
+def is_feasible(case, x):
+    _, ineq, eq = case.evaluate(x)
+    slopes = np.abs(np.vstack(case.differentiate(x)[1:]))
+    rounding = np.finfo(np.float32).eps * slopes @ np.abs(x)
+    return np.all(np.append(ineq, np.abs(eq)) <= VIOLATION + rounding)
+
+
 def examine(case):
     """The cells that describe the solves, and the outcome of each of `CHECKS`."""
     sol, double = solve(case, case.start, np.float32), solve(case, case.start, np.float64)
     x, success = sol.x.astype(float), bool(sol.success)
-    value, violation = cases.measure(case, x)
-    feasible = violation <= VIOLATION
+    value, feasible = cases.measure(case, x)[0], is_feasible(case, x)
     checks = [
         feasible and value <= case.best + RELATIVE * abs(case.best) + ABSOLUTE,
         success and (not feasible or value - polished(case, x) > max(GAIN * abs(value), ABSOLUTE)),
@@ -52,6 +58,7 @@ def examine(case):
         status,
         int(sol.steps),
         int(double.steps),
+        f"{sol.value:.7g}",
         f"{value:.7g}",
         f"{case.best:.7g}",
     ]
@@ -64,7 +71,8 @@ def main():
     flags = parser.parse_args()
 
     peers.set_up(["slsqp"])
-    header = ["Problem", "Status", "Steps", "Steps in float64", "Value", "Best", *CHECKS]
+    header = ["Problem", "Status", "Steps", "Steps in float64", "Value", "In float64", "Best"]
+    header += CHECKS
     print(report.markdown(header, []))
     rows = []
     for case in cases.load(flags.cases, flags.only):
@@ -73,7 +81,7 @@ def main():
         rows.append([cells[1] == "CONVERGED", *cells[2:4], *checks])
         jax.clear_caches()  # Hundreds of compiled solves would fill the memory.
     successes, steps, double_steps, *counts = np.sum(rows, axis=0)
-    total = [f"All {len(rows)}", f"{successes} CONVERGED", steps, double_steps, "", "", *counts]
+    total = [f"All {len(rows)}", f"{successes} CONVERGED", steps, double_steps, *[""] * 3, *counts]
     print(report.line(total))
 
 

@@ -4,9 +4,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jaxminimax._core.records import Flag, Integer
 
@@ -29,6 +30,16 @@ def max_abs(values: Array, axis: int | None = None) -> Array:
 def first_true(holds: Bool[Array, " k"]) -> Integer:
     """The first index that `holds`, or the last if none does. `argmax` compiles to far more."""
     return jnp.min(jnp.where(holds, jnp.arange(holds.size, dtype=jnp.int32), holds.size - 1))
+
+
+def is_power_of_two(count: Integer) -> Flag:
+    return (count > 0) & (count & (count - 1) == 0)
+
+
+def asymmetric(like: Float[Array, " n"]) -> Float[Array, " n"]:
+    """Entries from 1/2 to 1 with no pattern, from the multiples of the golden ratio."""
+    fractions = np.arange(1, like.size + 1) * (5**0.5 + 1) / 2 % 1
+    return jnp.asarray((1 + fractions) / 2, like.dtype)
 
 
 def safe_divide(top: ArrayLike, bottom: Array, otherwise: ArrayLike = 0.0) -> Array:

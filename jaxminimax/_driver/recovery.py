@@ -3,13 +3,12 @@
 import jax.numpy as jnp
 from jax import Array
 
-from jaxminimax._core.numerics import epsilon, int32, select
+from jaxminimax._core.numerics import asymmetric, epsilon, int32, select
 from jaxminimax._core.records import Scalar
 from jaxminimax._driver.stagnation import Stagnation
 from jaxminimax._driver.state import DriverState, Phase
 from jaxminimax._driver.status import RUNNING, Status, first_code
-from jaxminimax._driver.termination.certificate import Certificate
-from jaxminimax._driver.termination.curvature import asymmetric
+from jaxminimax._driver.termination.conditions import Certificate
 from jaxminimax._driver.termination.tolerances import probe_length
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._solvers.base import Solver, WarmStart
@@ -79,4 +78,4 @@ def restarted(
 def _nudge(problem: FlatProblem, x: Array, sizes: Array) -> Array:
     """A small step with no symmetry, towards the farther bound."""
     upwards = problem.upper - x >= x - problem.lower
-    return _NUDGE * jnp.where(upwards, sizes, -sizes) * asymmetric(problem)
+    return _NUDGE * jnp.where(upwards, sizes, -sizes) * asymmetric(x)

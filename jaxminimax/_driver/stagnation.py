@@ -4,7 +4,7 @@ from typing import Self
 
 import jax.numpy as jnp
 
-from jaxminimax._core.numerics import epsilon, int32, select
+from jaxminimax._core.numerics import epsilon, int32, is_power_of_two, select
 from jaxminimax._core.records import Flag, Integer, Record, Scalar
 from jaxminimax._problem.iterate import Iterate
 
@@ -56,8 +56,7 @@ class Stagnation(Record):
 
     @property
     def is_worth_testing(self) -> Flag:
-        steps = self.stalled_steps
-        return (steps >= 2) & (steps & (steps - 1) == 0)
+        return (self.stalled_steps > 1) & is_power_of_two(self.stalled_steps)
 
     @property
     def has_halted(self) -> Flag:

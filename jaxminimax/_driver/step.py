@@ -34,7 +34,6 @@ def step(
 
     in_restoration = jnp.asarray(direction.in_restoration)
     weights = jnp.where(point.is_objective | in_restoration, direction.multipliers, 0)
-    rounding = direction.multipliers @ point.rounding
     stagnation = run.stagnation.after(
         point, in_restoration, weights @ point.rounding, taken, proposed, reset=~stepped
     )
@@ -44,12 +43,8 @@ def step(
 
     # A variable that has not yet left zero has shown nothing of its units.
     has_units = stepped | jnp.all((point.x != 0) | (direction.step == 0))
-    # At a kink the value is only as accurate as `x`, and one more step makes it far more so.
-    gap = direction.multipliers @ jnp.abs(point.offsets)
-    wanted = tol * jnp.maximum(probe_length(tol) * jnp.abs(point.value), tol)
-    is_tight = in_restoration | (gap <= wanted + point.negligible(2 * rounding))
-    is_tight |= proposed < tol * probe_length(tol)
-    is_short = has_units & is_tight & (proposed < run.short_step) & (stepped | (proposed > 0))
+    is_short = has_units & (proposed < _least_useful_step(point, direction, run.short_step, tol))
+    is_short &= stepped | (proposed > 0)
 
     searching = point.needed & may_go_on & ~is_short
     search, solver_state = solver._line_search(
@@ -77,6 +72,20 @@ def step(
         steps=steps,
         evaluations=run.evaluations + jnp.where(searching, search.evaluations, 0),
     )
+
+
+def _least_useful_step(
+    point: Iterate, direction: SearchDirection, short_step: Scalar, tol: Scalar
+) -> Scalar:
+    """`short_step`, or at most `tol h` while the rows with weight are not yet level.
+
+    At a kink the value is only as accurate as `x`, and one more step makes it far more so.
+    """
+    weights, h = direction.multipliers, probe_length(tol)
+    wanted = tol * jnp.maximum(h * jnp.abs(point.value), tol)
+    rounding = point.negligible(2 * weights @ point.rounding)
+    is_level = direction.in_restoration | (weights @ jnp.abs(point.offsets) <= wanted + rounding)
+    return jnp.where(is_level, short_step, jnp.minimum(short_step, tol * h))
 
 
 def _typical_x(

@@ -84,9 +84,7 @@ def _solution_rule(primals: tuple, tangents: tuple) -> tuple[KKTPoint, KKTPoint]
     try:
         direct = linearized(lambda m: state(m, point.x, no_shift), modes, inputs)(input_tangents)
         response = linearized(partial(state, inputs), modes, point.x, no_shift)
-    except (
-        Exception
-    ) as error:  # The solve had first derivatives, so second ones are what is lacking.
+    except Exception as error:  # The solve had first derivatives, so it is the second that lack.
         return point, missing_tangent(point, input_tangents, error)
 
     def change(dx: Array, shift: Array) -> tuple[Array, Array, Array]:

@@ -29,6 +29,9 @@ SADDLES = {
     "idle equality": Small(-1, jnp.prod, [0, 0], -1, 1, eq=jnp.sum),
     "three points in a square": Small(4 * 3**0.5 - 8, separations, [0.5] * 6, 0, 1),
     "a tie that is a minimum": Small(0, lambda x: [-(x**2), 2 * x**2], [0]),
+    "a circle of minima": Small(
+        -1, lambda x: -(squares(x) ** 2), [50, 20], ineq=lambda x: jnp.log((1 + x @ x) / 2)
+    ),
     "violation: hyperbola": Small(2, squares, [0, 0], eq=lambda x: x[0] * x[1] + 1),
     "violation: cubic": Small(3, squares, [0, 0, 0], eq=lambda x: jnp.prod(x) + 1),
     "violation: corner": Small(2, jnp.sum, [0, 0], 0, ineq=lambda x: 1 - x[0] * x[1]),
@@ -67,6 +70,20 @@ SINGULAR = {
     "complementarity": Small(1, lambda x: squares(x - 1), [1, 1], 0, ineq=jnp.prod),
     "squared equality": Small(1, lambda x: x, [3], eq=lambda x: (x - 1) ** 2),
 }
+# Outside the constraints the objective falls without limit, and faster than the violation grows.
+RUNAWAYS = {
+    "flattening equality": Small(-1, lambda x: -(x**5), [30], eq=lambda x: jnp.arctan(x - 1)),
+    "bounded violation": Small(
+        -(2**0.5), lambda x: -x.sum(), [30, 40], ineq=lambda x: 0.5 - 1 / (1 + x @ x)
+    ),
+    "exponential": Small(-np.exp(2), lambda x: -jnp.exp(x.sum()), [5, 6], eq=lambda x: x @ x - 2),
+    "box in an ellipsoid": Small(
+        -16 * 2**0.5,
+        lambda x: -jnp.prod(x),
+        [100] * 3,
+        ineq=lambda x: x @ (x * 2 ** jnp.arange(3, dtype=x.dtype)) - 48,
+    ),
+}
 # A violation of `tol` moves these by its square root.
 TOUCHING = {
     "discs": Small(
@@ -79,7 +96,7 @@ TOUCHING = {
         0.5, lambda x: x[0], [1, 1], 0, ineq=lambda x: [x.sum() - 1, 0.25 - x[0] * x[1]]
     ),
 }
-PROBLEMS = SADDLES | SINGULAR | TOUCHING
+PROBLEMS = SADDLES | SINGULAR | RUNAWAYS | TOUCHING
 solve = solver_of(PROBLEMS)
 
 

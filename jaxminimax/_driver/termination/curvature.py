@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxminimax._core.numerics import epsilon, int32, max_abs, safe_divide, select
+from jaxminimax._core.numerics import asymmetric, epsilon, int32, max_abs, safe_divide, select
 from jaxminimax._core.records import Flag, Integer, Record, Scalar
 from jaxminimax._driver.termination.lagrangian import Lagrangian
 from jaxminimax._driver.termination.multipliers import Multipliers
@@ -55,12 +55,6 @@ class _State(Record):
     going: Flag
 
 
-def asymmetric(problem: FlatProblem) -> Float[Array, " n"]:
-    """Entries from 1/2 to 1 with no pattern, from the multiples of the golden ratio."""
-    fractions = np.arange(1, problem.n + 1) * (5**0.5 + 1) / 2 % 1
-    return jnp.asarray((1 + fractions) / 2, problem.dtype)
-
-
 def probe(
     problem: FlatProblem,
     lagrangian: Lagrangian,
@@ -90,13 +84,10 @@ def probe(
     signs = jnp.where(problem.upper - x < h * sizes, -1, signs)
     downhill = -_unit(project(sizes * lagrangian.gradient))
     # A quarter of the gradient cannot cancel any entry.
-    first = _unit(project(signs * asymmetric(problem) + downhill / 4))
+    first = _unit(project(signs * asymmetric(x) + downhill / 4))
 
-    zero, zeros, table = (
-        jnp.zeros_like(tol),
-        jnp.zeros_like(x),
-        jnp.zeros((most, x.size), x.dtype),
-    )
+    zero, zeros = jnp.zeros_like(tol), jnp.zeros_like(x)
+    table = jnp.zeros((most, x.size), x.dtype)
     none = Probes(zeros, zeros, zero, zero, zeros, int32(0))
     start = _State(none, table, table, table[:, 0], first, int32(0), zero + h, needed & (limit > 0))
     return lax.while_loop(lambda s: s.going & (s.probes.count <= most), next_probe, start).probes

@@ -49,8 +49,8 @@ def find_descent(
 
     def attempt(last: Descent) -> Descent:
         is_newton, turn = last.evaluations < promising, last.evaluations - promising
-        length = jnp.where(turn % 2 == 0, 1, -1).astype(x.dtype) * cuts[turn // 2]
-        bend = probe_length(x) ** 0.5 * length * probes.concave
+        length = probe_length(x) ** 0.5 * cuts[turn // 2]
+        bend = jnp.where(turn % 2 == 0, length, -length) * probes.concave
         place = problem.clip(
             x + jnp.where(is_newton, cuts[last.evaluations] * probes.newton_step, bend)
         )
@@ -62,7 +62,9 @@ def find_descent(
         corrected = problem.clip(place + multipliers.correction(changes))
         highest = jnp.where(leading, lagrangian.level - least, ceilings)
         needs_correction = ~jnp.all(values <= highest)
-        is_lower = jnp.all(values + point.jacobian @ (corrected - place) <= highest)
+        # The correction's effect is predicted from a Jacobian that is `length` away.
+        doubt = jnp.where(leading, length * lagrangian.all_terms @ jnp.abs(corrected - place), 0)
+        is_lower = jnp.all(values + point.jacobian @ (corrected - place) + doubt <= highest)
         aside = jnp.where(needs_correction & is_lower, corrected, place)
 
         # The move along Newton's step ends where the first row without weight is met.
@@ -71,7 +73,7 @@ def find_descent(
         blocks = (lagrangian.weights == 0) & (slack > 2 * point.rounding)
         part = jnp.min(safe_divide(slack, rises, 1), where=blocks, initial=1)
         falls = jnp.isfinite(fall) & (fall > least)
-        found = jnp.where(is_newton, falls, is_lower | ~needs_correction)
+        found = falls & (is_newton | is_lower | ~needs_correction)
         better = jnp.where(is_newton, problem.clip(x + part * (place - x)), aside)
         return Descent(
             found=found,

@@ -22,6 +22,7 @@ class Lagrangian(Record):
     terms: Float[Array, " n"]  # `|J|' w` over the leading rows: what cancels in `gradient`.
     all_terms: Float[Array, " n"]  # The same over all rows.
     rounding: Scalar
+    data: Scalar  # The size of the constants `c - J x` in the linearised rows.
 
     @classmethod
     def at(
@@ -32,6 +33,7 @@ class Lagrangian(Record):
         leading: Bool[Array, " r"],
     ) -> Self:
         slopes = jnp.abs(point.jacobian)
+        constants = jnp.abs(point.values - point.jacobian @ point.x)
         return cls(
             x=point.x,
             sizes=sizes,
@@ -42,6 +44,7 @@ class Lagrangian(Record):
             terms=jnp.where(leading, weights, 0) @ slopes,
             all_terms=weights @ slopes,
             rounding=weights @ point.rounding,
+            data=max_abs(jnp.where(leading, 1, weights) * constants),
         )
 
     @property

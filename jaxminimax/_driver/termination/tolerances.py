@@ -16,6 +16,9 @@ _CONSTRAINT_ROUNDING = 2
 # Over a kink the gradient jumps within one probe, which makes a relative residual of about
 # `probe_length`. A smooth minimum must do this much better.
 _KINK_MARGIN = 16
+# `grown_sizes` leaves a variable an influence of `h` times the greatest, unless its limit of one
+# prevents that. So many times less shows that it did.
+_WEAK = 16
 
 
 def default_tolerance(dtype: jnp.dtype) -> float:
@@ -71,6 +74,19 @@ def allowed_violation(point: Iterate, sizes: Float[Array, " n"], tol: Scalar) ->
     The floor under the scale is for a constraint whose gradient vanishes where it holds.
     """
     return tol * jnp.clip(estimate_row_scale(point, sizes), tol, 1) + constraint_rounding(point)
+
+
+def matched_sizes(
+    problem: FlatProblem, sizes: Float[Array, " n"], sensitivity: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """Sizes that give the greatest influence also to the variables that have next to none.
+
+    Such a variable may be in units far above one, with a long way still to go.
+    """
+    influence = sizes * sensitivity
+    growth = jnp.minimum(safe_divide(max_abs(influence), influence, 1), 1 / epsilon(sizes))
+    is_weak = growth > _WEAK / probe_length(sizes)
+    return jnp.where(is_weak, jnp.minimum(growth * sizes, problem.widths), sizes)
 
 
 def grown_sizes(

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxminimax._core.numerics import epsilon, int32, max_abs, safe_divide
+from jaxminimax._core.numerics import epsilon, int32, is_power_of_two, max_abs, safe_divide
 from jaxminimax._core.records import Flag, Integer, Scalar
 from jaxminimax._core.validation import require_choice
 from jaxminimax._hessians.convexify import convex_factor
@@ -188,4 +188,4 @@ def _is_linear(point: Iterate, state: _State) -> Flag:
 def _is_slow(age: Array, n: int) -> Flag:
     """True after one, two, four, ... times the steps that BFGS should need."""
     periods, rest = jnp.divmod(age, _USUAL_STEPS + 2 * n)
-    return (rest == 0) & (periods > 0) & (periods & (periods - 1) == 0)
+    return (rest == 0) & is_power_of_two(periods)
