@@ -13,6 +13,7 @@ from jaxtyping import Float
 from jaxminimax._core.pytrees import Layout, flatten
 from jaxminimax._core.records import Record, static
 from jaxminimax._problem.autodiff import Modes, jacobian
+from jaxminimax._problem.outputs import check_output, split_aux
 
 
 class Outputs(NamedTuple):
@@ -58,10 +59,10 @@ class Functions(Record):
                 None if function is None else _call(name, function, point, args)
                 for name, function in functions._asdict().items()
             )
-            values, aux = _split_aux(values) if has_aux else (values, None)
+            values, aux = split_aux(values) if has_aux else (values, None)
             outputs = Outputs(values, ineq, eq)
             for name, output in outputs._asdict().items():
-                _check_output(name, output, given=getattr(functions, name) is not None)
+                check_output(name, output, given=getattr(functions, name) is not None)
             layouts.append(Outputs(*map(Layout.of, outputs)))
             return flatten(outputs, x.dtype), aux
 
@@ -111,36 +112,3 @@ def _call(name: str, function: Callable, x: Any, args: tuple) -> Any:
             "over integers that set a shape instead of passing them in `args`."
         )
         raise
-
-
-def _split_aux(returned: Any) -> tuple[Any, Any]:
-    if not isinstance(returned, (tuple, list)) or len(returned) != 2:
-        raise TypeError(
-            "With `has_aux=True`, `fn` must return a pair `(values, aux)`, but it returned "
-            f"{Layout.of(returned)}."
-        )
-    return returned[0], returned[1]
-
-
-def _check_output(name: str, output: Any, given: bool) -> None:
-    if given and output is None:
-        raise TypeError(f"`{name}` returned None. Return a scalar, an array or a pytree of them.")
-    for leaf in jax.tree.leaves(output):
-        try:
-            dtype = jnp.asarray(leaf).dtype
-        except (TypeError, ValueError) as error:
-            raise TypeError(
-                f"`{name}` must return numbers or arrays, but it returned {leaf!r}."
-            ) from error
-        if jnp.issubdtype(dtype, jnp.complexfloating):
-            raise TypeError(
-                f"`{name}` returned complex values. Return real ones: the real and imaginary "
-                "parts, or the squared modulus."
-            )
-        if dtype == jnp.bool_:
-            raise TypeError(
-                f"`{name}` returned booleans. Return a difference instead of a comparison: "
-                "`a - b` for `a <= b` or `a == b`."
-            )
-    if name == "fn" and Layout.of(output).size == 0:
-        raise ValueError("`fn` returned no values. Return at least one function to minimise.")
