@@ -56,7 +56,7 @@ $(VENV)/oldest/.installed: pyproject.toml | $(BIN)/pip
 
 $(VENV)/newest/.installed: pyproject.toml | $(filter $(VENV)/%,$(NEW_PYTHON))
 	$(NEW_PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m $(INSTALL) . pytest pytest-xdist --upgrade jax jaxlib
+	$(@D)/bin/python -m $(INSTALL) . pytest pytest-xdist scipy flax equinox diffrax chex tqdm --upgrade jax jaxlib
 	touch $@
 
 $(VENV)/python/bin/python:

@@ -1,6 +1,6 @@
 """Minimise the worst of many smooth functions in JAX: compiled, batched and differentiable."""
 
-from jaxminimax import _old_pickles, plot, problems, training
+from jaxminimax import _flax, _old_pickles, plot, problems, training
 from jaxminimax._api.bandler_charalambous import bandler_charalambous
 from jaxminimax._api.minimax import goal_attain, minimax
 from jaxminimax._api.solution import Solution
@@ -59,3 +59,4 @@ __all__ = [
 ]
 
 _old_pickles.register_old_names()
+_flax.register_with_flax()

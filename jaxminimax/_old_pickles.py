@@ -10,8 +10,9 @@ from typing import Any
 
 import jax
 
-from jaxminimax._api.arguments import SolveSpec, _Static
+from jaxminimax._api.arguments import SolveSpec
 from jaxminimax._api.solution import Solution
+from jaxminimax._core.static import Static
 from jaxminimax._driver.history import History
 from jaxminimax._driver.state import WarmStartData
 from jaxminimax._driver.status import Status
@@ -99,7 +100,7 @@ _FORMAT_1: dict[str, dict[str, type]] = {
     "_solvers.variable_metric": {"VariableMetric": VariableMetric},
     "_stalling": {"Progress": _Fields},
     "_stepper": {"Stepper": _OldStepper, "StepperState": _OldStepperState},
-    "_task": {"Task": SolveSpec, "_Fixed": _Static},
+    "_task": {"Task": SolveSpec, "_Fixed": Static},
 }
 
 

@@ -20,7 +20,7 @@ LAYERS = [
     ["_driver"],
     ["_api"],
     ["_stepper", "_multistart", "_semi_infinite", "training", "problems"],
-    ["plot", "_old_pickles"],
+    ["plot", "_old_pickles", "_flax"],
     ["__init__"],
     ["_demo"],
 ]

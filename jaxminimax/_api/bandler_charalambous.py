@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxminimax._core.pytrees import flatten
+from jaxminimax._problem.outputs import check_output
 
 
 def bandler_charalambous(
@@ -48,7 +49,9 @@ def bandler_charalambous(
         value = jnp.ravel(objective(x, *args))
         if value.size != 1:
             raise ValueError(f"objective must return one number, but it returned {value.size}.")
-        constraints = flatten(ineq(x, *args))
+        constraints = ineq(x, *args)
+        check_output("ineq", constraints, given=False)
+        constraints = flatten(constraints)
         weights = flatten(weight, constraints.dtype)
         if weights.size not in (1, constraints.size):
             raise ValueError(

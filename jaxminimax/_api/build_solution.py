@@ -26,7 +26,9 @@ def build_solution(problem: FlatProblem, result: RawResult) -> Solution:
     aux = (
         outputs_and_aux(functions, point.x)[1] if structure.num_leaves else structure.unflatten([])
     )
-    multipliers = functions.unflatten(problem.output_multipliers(point.multipliers))
+    # Only a modulus makes them depend on the outputs, which a failed run may leave NaN.
+    outputs = jnp.where(jnp.isnan(point.outputs), 0, point.outputs)
+    multipliers = functions.unflatten(problem.output_multipliers(point.multipliers, outputs))
     fields = {
         "x": variables.unflatten(point.x),
         "value": optimal_value(problem, result.point, result.value),

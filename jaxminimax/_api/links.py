@@ -6,9 +6,10 @@ Python for each object.
 
 import gc
 import hashlib
+import weakref
 from collections.abc import Iterable
 from itertools import chain
-from operator import is_
+from operator import call, is_
 from typing import Any
 
 import numpy as np
@@ -30,7 +31,10 @@ class Links:
         self.names += names
         return map(scope.get, names)
 
-    def record(self) -> None:
+    def record(self, weak: set[int]) -> None:
+        """Note the present state. The holders with these ids are not kept alive."""
+        self._weak = [weakref.ref(holder) for holder in self.holders if id(holder) in weak]
+        self.holders = [holder for holder in self.holders if id(holder) not in weak]
         self._lengths, self._targets = self._read_references()
         self._values = self._read_values()
 
@@ -40,7 +44,8 @@ class Links:
         return same and self._read_values() == self._values
 
     def _read_references(self) -> tuple[list[int], list[Any]]:
-        groups = [*map(gc.get_referents, self.holders), *map(list, self.views)]
+        holders = chain(self.holders, map(call, self._weak))
+        groups = [*map(gc.get_referents, holders), *map(list, self.views)]
         named = map(dict.get, self.scopes, self.names)
         return [*map(len, groups)], [*chain.from_iterable(groups), *named]
 

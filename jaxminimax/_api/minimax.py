@@ -3,14 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import numpy as np
-
 from jaxminimax._api.arguments import SolveSpec
 from jaxminimax._api.build_solution import build_solution
+from jaxminimax._api.revision import compiled
 from jaxminimax._api.solution import Solution
-from jaxminimax._core.pytrees import flatten, lists_as_arrays
-from jaxminimax._problem.flat_problem import Goals
+from jaxminimax._core.pytrees import numbers_and_statics
+from jaxminimax._core.static import has_static, unwrap_static
 from jaxminimax._solvers.base import Solver
 
 
@@ -30,6 +28,7 @@ def minimax(
     has_aux: bool = False,
     history: bool = False,
     progress: bool = False,
+    verbose: bool = False,
 ) -> Solution:
     """Find a local minimum of `max(fn(x))` with `ineq(x) <= 0`, `eq(x) == 0` and bounds on `x`.
 
@@ -39,16 +38,16 @@ def minimax(
 
     Args:
         fn: Called as `fn(x, *args)`. Returns the smooth functions whose maximum is minimised: a
-            scalar, an array or a pytree of them.
+            scalar, an array or a pytree of them. A value of minus infinity counts as absent.
         x0: The start: a number, a list of numbers, an array or a pytree of arrays. Its dtype is the
-            working dtype, and integers become floats.
+            working dtype, and integers become floats. A leaf that is no number is carried along.
         args: Further arguments of `fn`, `ineq` and `eq`. Arrays and numbers in it are traced.
-        bounds: `(lower, upper)`, each None, a scalar or shaped like `x0`. They may be infinite or
-            equal. No function is evaluated outside them.
+        bounds: `(lower, upper)`, each None or something that broadcasts to `x0`, or SciPy's
+            `Bounds`. They may be infinite or equal. No function is evaluated outside them.
         ineq: Called like `fn`. Returns values to keep at or below zero.
         eq: Called like `fn`. Returns values to keep at zero.
-        absolute: True minimises the largest magnitude. A boolean mask, shaped like the output of
-            `fn`, takes the magnitude of only some functions.
+        absolute: True minimises the largest magnitude, or the modulus of a complex value. A boolean
+            mask, shaped like the output of `fn`, takes the magnitude of only some real functions.
         solver: The method. None picks `SQP()`, or `LimitedMemory()` for many variables.
         tol: The relative tolerance of the first-order conditions: by default 1e-8 in float64 and
             1e-5 in float32.
@@ -58,6 +57,7 @@ def minimax(
         has_aux: Whether `fn` returns a pair `(values, aux)`.
         history: Whether to record the iterates in `Solution.history`.
         progress: Whether to show a tqdm bar.
+        verbose: Whether to print a line for each step, under `jit` too.
 
     Returns:
         A `Solution`. Numerical trouble never raises, so check its `success`.
@@ -83,9 +83,9 @@ def minimax(
         has_aux=has_aux,
         history=history,
         progress=progress,
+        verbose=verbose,
     )
-    x0 = lists_as_arrays("x0", x0)
-    return _solve(spec.current(SolveSpec.evaluate, x0), x0)
+    return _solve_from(spec, x0)
 
 
 def goal_attain(
@@ -111,25 +111,16 @@ def goal_attain(
         >>> print(f"{sol.x:.4f}")
         2.0000
     """
-    goal, weight = lists_as_arrays("goal", goal), lists_as_arrays("weight", weight)
-    spec = SolveSpec.of(fn, **options)._replace(goals=Goals(goal, weight, _may_hold_zero(weight)))
-    x0 = lists_as_arrays("x0", x0)
-    return _solve(spec.current(SolveSpec.evaluate, x0), x0)
+    return _solve_from(SolveSpec.of(fn, **options).with_goals(goal, weight), x0)
 
 
-@jax.jit
+def _solve_from(spec: SolveSpec, x0: Any) -> Solution:
+    x0 = numbers_and_statics("x0", x0)
+    solution = _solve(spec.current(SolveSpec.evaluate, x0), x0)
+    return unwrap_static(solution) if has_static(x0) else solution
+
+
+@compiled
 def _solve(spec: SolveSpec, x0: Any) -> Solution:
     problem = spec.problem(x0)
     return build_solution(problem, spec.solve(spec.driver(problem), x0))
-
-
-def _may_hold_zero(weight: Any) -> bool:
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(weight)):
-        return True
-    flat = flatten(weight, on_host=True)
-    if not (np.all(flat >= 0) and np.any(flat > 0)):
-        raise ValueError(
-            f"`weight` must be at least zero, and positive somewhere, but got {weight!r}. To push "
-            "an objective above its goal, negate the objective and the goal."
-        )
-    return bool(np.any(flat == 0))

@@ -7,14 +7,19 @@ give becomes part of `jit`'s key.
 
 import contextlib
 import dataclasses
+import functools
 import weakref
 from collections.abc import Callable, Iterator
-from typing import Any
+from types import MethodType, NoneType
+from typing import Any, TypeVar
 
 import jax
 
 from jaxminimax._api.program_key import program_key
 from jaxminimax._api.snapshot import Snapshot
+from jaxminimax._core.static import Static, WeakStatic
+
+T = TypeVar("T")
 
 # How many uses of one function are spared a new trace when it counts its calls in another. Each
 # costs two snapshots a trace.
@@ -28,13 +33,27 @@ class _Seen:
     programs: dict[Any, tuple] | None
 
 
-@dataclasses.dataclass(eq=False)
 class _Watch:
-    """One set of compiled-in objects, and their state at the last call."""
+    """One set of compiled-in objects, their state at the last call, and their compilations."""
 
-    roots: list[Any]
-    code: Any  # Of the first root: `fn`, unless that is a pytree.
-    seen: _Seen
+    def __init__(self, structure: Any, key: int) -> None:
+        def forget(_: Any) -> None:
+            """JAX's caches may keep this watch, but drop a function's compilations with it."""
+            if _WATCHES.get(key) is self:
+                del _WATCHES[key]
+            self.jitted.clear()
+            self.structure, self.code, self.seen = None, None, _Seen(Snapshot([]), None)
+
+        roots, weak, _ = _compiled_in(structure)
+        self.structure = structure
+        self.jitted: dict[Callable, Callable] = {}
+        self.code = getattr(roots[0], "__code__", type(roots[0]))  # Of `fn`, unless it is a pytree.
+        self.seen = _Seen(Snapshot(roots, weak), None)
+        # Once one of these is gone, no call can bring this set again.
+        self._owners = [weakref.ref(owner, forget) for owner in weak]
+
+    def snapshot(self) -> Snapshot:
+        return Snapshot(*_compiled_in(self.structure)[:2])
 
 
 # Only `jit`'s cache keeps a watch alive. Two sets that share a key merely look like a change.
@@ -45,25 +64,22 @@ class Revision:
     """Equal for two calls only if their compiled-in objects give the same program.
 
     Args:
-        roots: The objects.
-        key: A hash that finds the last call with these objects.
+        structure: That of the functions and `args`, which holds the objects.
         evaluate: `evaluate(*inputs)` calls the functions. Without it, any change is a new program.
     """
 
     __slots__ = ("_program", "_watch")
 
-    def __init__(
-        self, roots: list[Any], key: int, evaluate: Callable[..., Any] | None, *inputs: Any
-    ) -> None:
+    def __init__(self, structure: Any, evaluate: Callable[..., Any] | None, *inputs: Any) -> None:
+        roots, weak, key = _compiled_in(structure)
         watch = _WATCHES.get(key)
         if watch is None:
-            code = getattr(roots[0], "__code__", type(roots[0]))
-            watch = _WATCHES[key] = _Watch(roots, code, _Seen(Snapshot(roots), None))
+            watch = _WATCHES[key] = _Watch(structure, key)
         elif not watch.seen.snapshot.is_surely_current(roots):
-            snapshot = Snapshot(roots)
+            snapshot = Snapshot(roots, weak)
             if snapshot != watch.seen.snapshot:
                 watch.seen = _Seen(snapshot, {})
-            watch.roots, watch.seen.snapshot = roots, snapshot
+            watch.structure, watch.seen.snapshot = structure, snapshot
         seen = watch.seen
         self._watch = watch
         self._program: Any = None
@@ -98,8 +114,49 @@ class Revision:
         unchanged = [
             (watch, watch.seen)
             for watch in {self._watch, *uses[-_RECENT_USES:]}
-            if Snapshot(watch.roots) == watch.seen.snapshot
+            if watch.snapshot() == watch.seen.snapshot
         ]
         yield
         for watch, seen in unchanged:
-            seen.snapshot = Snapshot(watch.roots)
+            seen.snapshot = watch.snapshot()
+
+
+def compiled(function: Callable[..., T], **options: Any) -> Callable[..., T]:
+    """`jax.jit`, for a function of a current `SolveSpec` and more.
+
+    Each set of the user's functions gets a copy of its own, which is freed with them.
+    """
+
+    @functools.wraps(function)
+    def call(spec: Any, *arguments: Any, **keywords: Any) -> T:
+        jitted = spec.revision._watch.jitted
+        if function not in jitted:
+            jitted[function] = jax.jit(functools.partial(function), **options)
+        return jitted[function](spec, *arguments, **keywords)
+
+    return call
+
+
+def _compiled_in(structure: Any) -> tuple[list[Any], list[Any], int]:
+    """The objects in the structure of a tuple, those of them that are held weakly, and a hash."""
+    objects: list[Any] = []
+    weak: list[Any] = []
+    keys, nodes = [structure], structure.children()
+    for node in nodes:  # It grows as it is read.
+        if (found := node.node_data()) is None:
+            continue
+        kind, data = found
+        if kind in (Static, WeakStatic):
+            value = data.value
+            # A bound method is a new object at each call.
+            objects += (value.__func__, value.__self__) if type(value) is MethodType else (value,)
+            weak += objects[-1:] if kind is WeakStatic else ()
+            keys.append(data.key)
+        elif kind is not NoneType:
+            nodes += node.children()
+            if kind not in (tuple, list, dict):
+                objects += [kind, data]
+                keys.append(kind)
+                with contextlib.suppress(TypeError):
+                    keys.append(hash(data))
+    return objects, weak, hash(tuple(keys))

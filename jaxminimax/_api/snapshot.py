@@ -11,7 +11,7 @@ import sys
 import sysconfig
 import types
 from array import array
-from operator import is_
+from collections.abc import Iterable
 from typing import Any
 
 import jax
@@ -52,12 +52,13 @@ class Snapshot:
     """Equal to a later one of the same roots only if nothing that they lead to has changed.
 
     It follows containers, attributes, closures, defaults, and the user's own classes and the
-    globals that their code names. It records numbers and NumPy arrays by content.
+    globals that their code names. It records numbers and NumPy arrays by content. It keeps
+    all that alive, except the objects in `weak`, with which it must be dropped.
     """
 
     __slots__ = ("_alive", "_links", "_marks", "_roots")
 
-    def __init__(self, roots: list[Any]) -> None:
+    def __init__(self, roots: list[Any], weak: Iterable[Any] = ()) -> None:
         marks: list[Any] = []
         places: dict[int, int] = {}
         queue, links = list(roots), Links()
@@ -74,14 +75,15 @@ class Snapshot:
                 mark, parts = _reader(kind)(value, links)
                 marks.append((kind, mark, len(parts)))
                 queue += parts
-        self._marks, self._alive = marks, queue  # An `id` is unique only while its object lives.
-        self._roots, self._links = roots, links
-        links.record()
+        self._marks, self._roots, self._links = marks, [*map(id, roots)], links
+        # An `id` is unique only while its object lives.
+        spared = set(map(id, weak))
+        self._alive = [value for value in queue if id(value) not in spared]
+        links.record(spared)
 
     def is_surely_current(self, roots: list[Any]) -> bool:
         """Whether `roots` lead to the very same objects. If not, they may still be equal ones."""
-        same = len(roots) == len(self._roots) and all(map(is_, roots, self._roots))
-        return same and self._links.are_unchanged()
+        return [*map(id, roots)] == self._roots and self._links.are_unchanged()
 
     def arrays(self) -> list[np.ndarray]:
         return [np.asarray(value) for value in self._alive if issubclass(type(value), _BUFFERS)]
@@ -140,11 +142,13 @@ def _read_array(value: Any, links: Links) -> Reading:
 
 
 def _read_object(value: Any, links: Links) -> Reading:
-    try:
-        mark: Any = hash(value), value  # For state that only compiled code can see.
-        links.hashed.append(value)
-    except Exception:  # The solve may never touch this object, so it must not fail on it.
-        mark = None
+    mark: Any = id(value)
+    if type(value).__eq__ is not object.__eq__:
+        try:
+            mark = hash(value), value  # For state that only compiled code can see.
+            links.hashed.append(value)
+        except Exception:  # The solve may never touch this object, so it must not fail on it.
+            mark = None
     attributes = getattr(value, "__dict__", None) if type(value).__dictoffset__ else None
     parts = gc.get_referents(value)  # Slots, items, and the fields of built-in types.
     links.holders.append(value)

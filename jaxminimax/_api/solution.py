@@ -8,50 +8,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from jaxminimax._api import messages
 from jaxminimax._core.records import Record
 from jaxminimax._driver.history import History
 from jaxminimax._driver.state import WarmStartData
 from jaxminimax._driver.status import Status
-
-_MESSAGES = {
-    Status.CONVERGED: "Converged: the point is feasible and the first-order conditions hold.",
-    Status.MAX_STEPS: (
-        "Stopped after `max_steps` steps. Raise `max_steps`, or go on from `x` with `warm_start`. "
-        "If `fn` takes a `max` or an `abs` itself, return the smooth pieces instead."
-    ),
-    Status.STALLED: (
-        "Stalled: no step made progress, but the point cannot be shown to be a minimum. Rounding "
-        "may have stopped an ill-conditioned problem: use float64, or a better basis, such as "
-        "Chebyshev polynomials in place of monomials. Or there is a kink: if `fn` takes a `max` or "
-        "an `abs` itself, return the smooth pieces and use `absolute=True`. Other causes are a "
-        "wrong custom derivative, and noise in the values, for which a larger `tol` can help."
-    ),
-    Status.INFEASIBLE: (
-        "Infeasible: the constraints are violated, and no nearby point was found that does "
-        "better. Check their signs (`ineq(x) <= 0`) and the bounds, or try another start."
-    ),
-    Status.UNBOUNDED: (
-        "Unbounded: the value kept falling as it or `x` grew without limit. Add bounds or "
-        "constraints, or check their signs (`ineq(x) <= 0`), or pass `absolute=True` if the "
-        "magnitudes are to be minimised."
-    ),
-    Status.NONFINITE: (
-        "A value or a gradient is NaN or infinite, around the start or just beyond `x`. Start "
-        "where the functions are differentiable, and give `bounds` that keep `x` there. If `fn` "
-        "takes a `max` itself, whose gradient can be NaN at a tie, return all the values."
-    ),
-    Status.INVALID_BOUNDS: (
-        "The bounds leave no point: a lower bound is above its upper bound, or one is NaN. Pass "
-        "`bounds=(lower, upper)` with `lower <= upper`."
-    ),
-}
-_FLAT = (
-    " But every gradient is zero here, so the point may lie on a plateau. If `fn` "
-    "rounds, compares or stops gradients, make it smooth; otherwise try another start."
-)
-_PINNED = (
-    " But the bounds fix every variable. They are `(lower, upper)`, not one pair for each variable."
-)
 
 
 class Solution(Record):
@@ -67,7 +28,7 @@ class Solution(Record):
         values: What `fn` returns there.
         aux: The second output of `fn` there, with `has_aux=True`.
         weights: Shaped like `values`. They sum to one and are zero on the functions below the
-            maximum. Under `absolute` each has the sign of its function.
+            maximum. Under `absolute` each has the sign of its function, or its phase.
         ineq_multipliers: Shaped like the output of `ineq`, and not negative.
         eq_multipliers: Shaped like the output of `eq`.
         bound_multipliers: Shaped like `x0`: negative at a lower bound, positive at an upper one.
@@ -111,12 +72,31 @@ class Solution(Record):
         lines = []
         for code in np.unique(status):
             lanes = status == code
-            text = _MESSAGES.get(code, "Still running.")
-            for caveat, flags in ((_FLAT, self._flat), (_PINNED, self._pinned)):
+            text = messages.MESSAGES.get(code, "Still running.")
+            for caveat, flags in ((messages.FLAT, self._flat), (messages.PINNED, self._pinned)):
                 if code == Status.CONVERGED and np.any(np.asarray(flags)[lanes]):
                     text += caveat
+            first = tuple(map(int, np.argwhere(lanes)[0]))
+            if fault := self._at_fault(code, first):
+                text += f" In lane {', '.join(map(str, first))}:{fault}" if first else fault
             lines.append(f"{np.sum(lanes)} of {status.size}: {text}" if status.ndim else text)
         return "\n".join(lines)
+
+    def _at_fault(self, status: int, lane: tuple[int, ...]) -> str:
+        def own(tree: Any) -> Any:
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[lane], tree)
+
+        constraints = {"ineq": self.ineq_multipliers, "eq": self.eq_multipliers}
+        if status == Status.INFEASIBLE:
+            multipliers = {name: own(tree) for name, tree in constraints.items()}
+            return messages.violated_constraints(multipliers, float(own(self.violation)))
+        if status == Status.NONFINITE:
+            outputs = {name: own(tree) for name, tree in (self._named_fn() | constraints).items()}
+            return messages.nonfinite_outputs(outputs, -own(self._memory.multipliers))
+        return ""
+
+    def _named_fn(self) -> dict[str, Any]:
+        return {"fn": self.values}
 
     def raise_on_failure(self) -> Self:
         """Raise a `RuntimeError` with the message unless all converged; else return `self`."""

@@ -10,12 +10,14 @@ from jaxminimax._core.numerics import full_precision, int32, max_abs, select
 from jaxminimax._core.records import Flag, Integer, Scalar
 from jaxminimax._driver.divergence import divergence_bound
 from jaxminimax._driver.history import History
+from jaxminimax._driver.log import log_end, log_step
 from jaxminimax._driver.recovery import restarted, step_off_nonfinite
 from jaxminimax._driver.stagnation import Stagnation
 from jaxminimax._driver.state import DriverState, Phase, RawResult, WarmStartData
 from jaxminimax._driver.status import RUNNING, Status, first_code
 from jaxminimax._driver.step import step
 from jaxminimax._driver.termination.certificate import certify
+from jaxminimax._problem.faults import Fault, find_faults
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import Iterate, KKTPoint
 from jaxminimax._solvers.base import Solver, WarmStart
@@ -32,6 +34,7 @@ class Driver:
     max_steps: Integer | int
     history_length: int  # Zero keeps no history.
     valid: Flag | bool = True  # False ends the run as invalid bounds do.
+    verbose: bool = False
 
     def solve(self, run: DriverState, until: Integer | None = None) -> DriverState:
         """Go on to the end, or only `until` that many steps have been taken."""
@@ -45,7 +48,10 @@ class Driver:
             run = packed_while_loop(lambda run: going(run) & ~run.is_due, self.advance, run)
             return self.judge(run)
 
-        return packed_while_loop(going, steps_and_test, run)
+        end = packed_while_loop(going, steps_and_test, run)
+        if self.verbose:
+            log_end(run, end)
+        return end
 
     def result(self, run: DriverState) -> RawResult:
         problem, history, x = self.problem, run.history, run.point.x
@@ -56,6 +62,8 @@ class Driver:
             history = history._recorded(int32(0), row, run.steps == 0)._padded(run.steps)
         metric, name = self.solver._metric(run.solver_state), type(self.solver).__name__
         x_scale = jnp.maximum(run.x_scale, jnp.abs(x))
+        faults = jnp.pad(run.faults, (run.multipliers.size - run.faults.size, 0)).astype(x.dtype)
+        remembered = jnp.where(run.status == int(Status.NONFINITE), -faults, run.multipliers)
         return RawResult(
             point=KKTPoint(x, run.outputs, run.multipliers, run.bound_multipliers, x_scale),
             value=value,
@@ -68,7 +76,7 @@ class Driver:
             flat=run.flat,
             pinned=jnp.all(problem.widths == 0),
             history=history,
-            warm_start=WarmStartData(run.multipliers, metric, run.typical_x, name),
+            warm_start=WarmStartData(remembered, metric, run.typical_x, name),
         )
 
     def start(
@@ -92,6 +100,7 @@ class Driver:
             step_length=zero,
             phase=int32(Phase.START),
             retries=int32(0),
+            faults=jnp.zeros(problem.functions.size, jnp.int32),
             solver_state=solver_state,
             point=Iterate(x, rows, jnp.zeros((rows.size, x.size), dtype), problem.p, no),
             outputs=jnp.full(problem.functions.size, jnp.nan, dtype),
@@ -127,12 +136,14 @@ class Driver:
         # A line search has counted the point that it found.
         is_new = ~is_repeat & ((run.step_length == 0) | (run.retries > 0))
         with full_precision():
-            finite, is_last = point.is_finite, run.is_in(Phase.LAST)
+            faults, is_last = find_faults(outputs, jacobian), run.is_in(Phase.LAST)
+            finite = point.is_finite & jnp.all(faults < int(Fault.VALUE))
             accepted = run.is_stepping & finite & ~is_last
             is_x0 = run.is_in(Phase.START) & (run.retries == 0)
             run = run._replace(
                 outputs=jnp.where(accepted | is_x0, outputs, run.outputs),
                 evaluations=run.evaluations + int32(is_new),
+                faults=faults,
                 history=None,
             )
             point = point._replace(needed=accepted)
@@ -140,6 +151,8 @@ class Driver:
             after = select(accepted, stepped, step_off_nonfinite(problem, run))
             failure = first_code({Status.STALLED: finite}, Status.NONFINITE)
             after = after._replace(status=jnp.where(is_last, failure, after.status))
+        if self.verbose:
+            log_step(run, after, accepted)
         if history is not None:
             row = History(point.x, point.value, point.violation, run.step_length, run.evaluations)
             history = history._recorded(after.steps, row, accepted & ~is_repeat)

@@ -3,8 +3,9 @@
 import enum
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxminimax._core.records import Flag, Integer, Record, Scalar, static
 from jaxminimax._driver.history import History
@@ -30,6 +31,7 @@ class DriverState(Record):
     step_length: Scalar  # Of the step that led to `trial`.
     phase: Integer
     retries: Integer  # How many trials in a row were not finite.
+    faults: Int[Array, " outputs"]  # Of the last trial that was evaluated.
     solver_state: Any
 
     # The last accepted point.
@@ -72,10 +74,15 @@ class DriverState(Record):
 class WarmStartData(Record):
     """What a warm start takes from an earlier solve. Stored results hold these field names."""
 
+    # A run that ended `NONFINITE` has minus its faults here instead, to name them in its message.
     multipliers: Float[Array, "*batch r"]
     metric: Float[Array, "... n n"] | None
     floor: Float[Array, "*batch n"]  # The driver's `typical_x`.
     solver: str = static()
+
+    @property
+    def guess(self) -> Float[Array, "*batch r"]:
+        return jnp.maximum(self.multipliers, 0)
 
 
 class RawResult(Record):

@@ -2,30 +2,19 @@
 
     minimise max(values[:p])  subject to  values[p:] <= 0,  lower <= x <= upper
 
-An absolute value is the two rows `f` and `-f`, and an equality the two rows `h` and `-h`. The rows
-stand in the order: objectives, inequalities, equalities, negated equalities.
+`rows.py` says how these rows come from the user's functions.
 """
-
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxminimax._core.numerics import concatenate
 from jaxminimax._core.records import Record, Scalar, static
 from jaxminimax._problem.autodiff import Modes, for_second_derivatives, gradient, jacobian
 from jaxminimax._problem.iterate import Iterate
+from jaxminimax._problem.rows import Goals, rows_of
 from jaxminimax._problem.tracing import Functions
-
-
-class Goals(Record):
-    """The objectives are `(f - targets) / weights`."""
-
-    targets: Any  # As the user gave them; in a `FlatProblem`, one for each output of `fn`.
-    weights: Any
-    has_limits: bool = static()  # Whether a weight may be zero, which makes a constraint.
 
 
 class FlatProblem(Record):
@@ -44,7 +33,9 @@ class FlatProblem(Record):
     @property
     def p(self) -> int:
         """The number of objective rows."""
-        return self.functions.program.outputs.fn.size * (1 if self.absolute is None else 2)
+        fn = self.functions.program.outputs.fn
+        moduli = sum(span.stop - span.start for span in fn.complex_spans) // 2
+        return fn.size if self.absolute is None else 2 * fn.size + moduli
 
     @property
     def inequalities(self) -> int:
@@ -136,32 +127,15 @@ class FlatProblem(Record):
         return (hessian + hessian.T) / 2
 
     def rows(self, outputs: Float[Array, " outputs"]) -> Float[Array, " r"]:
-        """The rows, from the flat outputs of the user's functions. The map is affine."""
-        fn, ineq, eq = self.functions.split(outputs)
-        if self.goals is not None:
-            fn = fn - self.goals.targets
-        if self.absolute is not None:
-            fn = concatenate([fn, jnp.where(self.absolute, -fn, fn)])
-        if self.goals is None:
-            return concatenate([fn, ineq, eq, -eq])
-
-        weights = jnp.resize(self.goals.weights, fn.shape)
-        if not self.goals.has_limits:
-            return concatenate([fn / weights, ineq, eq, -eq])
-        # Which weights are zero may be unknown until run time, so every goal has both kinds of
-        # row. The one not needed repeats another objective, or is a constraint that always holds.
-        hard = weights == 0
-        soft = fn / jnp.where(hard, 1, jnp.where(weights > 0, weights, jnp.nan))
-        spare = jnp.where(jnp.all(hard), 0, soft[jnp.argmin(hard)])
-        objectives, limits = jnp.where(hard, spare, soft), jnp.where(hard, fn, -1)
-        return concatenate([objectives, limits, ineq, eq, -eq])
+        return rows_of(self.functions, outputs, self.absolute, self.goals)
 
     def measure(self, outputs: Float[Array, " outputs"]) -> tuple[Scalar, Scalar]:
         """The maximum and the largest violation, where the user's functions have these outputs."""
         rows = self.rows(outputs)
         return jnp.max(rows[: self.p]), jnp.max(rows[self.p :], initial=0)
 
-    def output_multipliers(self, multipliers: Float[Array, " r"]) -> Float[Array, " outputs"]:
-        """The multipliers of the user's outputs, from those of the rows."""
-        outputs = jnp.zeros(self.functions.size, self.dtype)
+    def output_multipliers(
+        self, multipliers: Float[Array, " r"], outputs: Float[Array, " outputs"]
+    ) -> Float[Array, " outputs"]:
+        """The multipliers of the user's `outputs`, from those of the rows."""
         return jax.vjp(self.rows, outputs)[1](multipliers)[0]

@@ -27,7 +27,7 @@ def check_output(name: str, output: Any, given: bool) -> None:
             raise TypeError(
                 f"`{name}` must return numbers or arrays, but it returned {leaf!r}."
             ) from error
-        if jnp.issubdtype(dtype, jnp.complexfloating):
+        if jnp.issubdtype(dtype, jnp.complexfloating) and name != "fn":
             raise TypeError(
                 f"`{name}` returned complex values. Return real ones: the real and imaginary "
                 "parts, or the squared modulus."

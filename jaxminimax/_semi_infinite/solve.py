@@ -11,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxminimax._api.arguments import SolveSpec, unwrap_static
+from jaxminimax._api.arguments import SolveSpec
 from jaxminimax._api.build_solution import build_solution, stop_gradient_unless
 from jaxminimax._api.solution import Solution
 from jaxminimax._core.numerics import DENSE_LIMIT, int32
 from jaxminimax._core.pytrees import Layout, lists_as_arrays, working_dtype
+from jaxminimax._core.static import unwrap_static
 from jaxminimax._core.validation import require_count
 from jaxminimax._driver.state import RawResult
 from jaxminimax._driver.status import Status

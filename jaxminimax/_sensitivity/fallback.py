@@ -24,9 +24,10 @@ def on_demand(
     does not grow with their number. Those that differ only in `item` always share the other work.
     """
     program = jax.make_jaxpr(fallback)(item)
+    jaxpr = program.jaxpr  # The rule below outlives this trace, so it must hold no tracer.
 
     def replace(closed_over: list[Array], needed: Array, item: Array, kept: T) -> T:
-        found = eval_jaxpr(program.jaxpr, closed_over, item)
+        found = eval_jaxpr(jaxpr, closed_over, item)
         found = jax.tree.unflatten(jax.tree.structure(kept), found)
         return jax.tree.map(lambda new, old: jnp.where(needed, new, old), found, kept)
 

@@ -1,13 +1,14 @@
 """`Stepper`, the public class."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
-from jaxminimax._api.arguments import SolveSpec, wrap_static
+from jaxminimax._api.arguments import SolveSpec, wrap_functions
 from jaxminimax._api.solution import Solution
-from jaxminimax._core.pytrees import lists_as_arrays
+from jaxminimax._core.pytrees import numbers_and_statics
+from jaxminimax._core.static import has_static, unwrap_static, wrap_static
 from jaxminimax._core.validation import require_instance
 from jaxminimax._stepper.archive import File, read_arrays, write_arrays
 from jaxminimax._stepper.checkpoint import from_arrays, to_arrays
@@ -18,6 +19,8 @@ from jaxminimax._stepper.state import (
     solution_so_far,
     unevaluated_state,
 )
+
+T = TypeVar("T", StepperState, Solution)
 
 
 class Stepper:
@@ -40,36 +43,39 @@ class Stepper:
         1.0000
     """
 
-    _functions: tuple | None = None  # Older pickles have only the copy in `_spec`.
+    _functions: tuple | None = None  # Older pickles have them in `_spec`.
 
     def __init__(self, fn: Callable[..., Any], **options: Any) -> None:
         self._spec = SolveSpec.of(fn, **options)
         if self._spec.progress:
             raise ValueError("A `Stepper` takes no `progress`. Report it from your own loop.")
         self._functions = fn, options.get("ineq"), options.get("eq"), options.get("args", ())
+        self._spec = self._spec._replace(functions=None)  # It would hold them only weakly.
 
     def _current(self, x: Any = None) -> SolveSpec:
         """The spec, with the functions and `args` as they are now, for points shaped like `x`."""
         spec = self._spec
         if self._functions is not None:
-            spec = spec._replace(functions=wrap_static(self._functions))
+            spec = spec._replace(functions=wrap_functions(*self._functions))
         return spec.current() if x is None else spec.current(SolveSpec.evaluate, x)
 
     def init(self, x0: Any) -> StepperState:
         """Evaluate the start, and take no step."""
-        x0 = lists_as_arrays("x0", x0)
+        x0 = numbers_and_statics("x0", x0)
         spec = self._current(x0)
-        return advanced(spec, unevaluated_state(spec, x0), 0)
+        return _unwrapped(advanced(spec, unevaluated_state(spec, x0), 0))
 
     def step(self, state: StepperState) -> StepperState:
         """Take one step, or end the solve."""
+        state = _wrapped(state)
         spec = self._current(state.x)
-        return advanced(spec, migrated(spec, state), 1)
+        return _unwrapped(advanced(spec, migrated(spec, state), 1))
 
     def solution(self, state: StepperState) -> Solution:
         """The result so far. Its status is `MAX_STEPS` if the solve has not ended."""
+        state = _wrapped(state)
         spec = self._current(state.x)
-        return solution_so_far(spec, migrated(spec, state))
+        return _unwrapped(solution_so_far(spec, migrated(spec, state)))
 
     def save(self, file: File, state: StepperState) -> None:
         """Write `state` as an `.npz` checkpoint, which every later release can restore.
@@ -84,7 +90,7 @@ class Stepper:
             raise TypeError(
                 "Nothing can be saved under `jit`, `vmap` or `scan`. Save outside them."
             )
-        write_arrays(file, to_arrays(self._current(), state))
+        write_arrays(file, to_arrays(self._current(), _wrapped(state)))
 
     def restore(self, file: File, like: Any = None) -> StepperState:
         """Read a checkpoint, and evaluate the functions once to see that it is of this problem.
@@ -101,5 +107,13 @@ class Stepper:
         Raises:
             ValueError: If the file is cut short, of another problem or of a newer format.
         """
-        like = None if like is None else lists_as_arrays("like", like)
-        return from_arrays(self._current(), read_arrays(file), like)
+        like = None if like is None else numbers_and_statics("like", like)
+        return _unwrapped(from_arrays(self._current(), read_arrays(file), like))
+
+
+def _wrapped(state: StepperState) -> StepperState:
+    return state._replace(x=wrap_static(state.x))
+
+
+def _unwrapped(result: T) -> T:
+    return unwrap_static(result) if has_static(result.x) else result

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy.optimize import Bounds
 
 import jaxminimax as jmm
 
@@ -32,7 +31,8 @@ simulated.defvjp(lambda x: (simulated(x), x), adjoint)
     ("options", "words"),
     [
         ({"fn": [fn, fn]}, "`fn` must be one function"),
-        ({"fn": lambda x: 1j * x.astype(complex)}, "`fn` returned complex"),
+        ({"fn": lambda x: 1j * x.astype(complex)}, "complex values. Pass `absolute=True`"),
+        ({"ineq": lambda x: 1j * x.astype(complex)}, "`ineq` returned complex"),
         ({"fn": lambda x: x[:0]}, "`fn` returned no values"),
         ({"fn": lambda x: None}, "`fn` returned None"),
         ({"fn": lambda x: np.sin(x)}, "`jax.numpy` in place of `numpy`"),
@@ -79,7 +79,6 @@ def test_bad_arguments(options, words):
         (lambda: jmm.goal_attain(fn, X0, 0, [1, -1]), "`weight` must be at least zero"),
         (lambda: jmm.goal_attain(fn, X0, 0, 0), "positive somewhere"),
         (lambda: jmm.goal_attain(fn, X0, 0, 1, maxiter=5), "no option `maxiter`.*`max_steps`"),
-        (lambda: jmm.minimax(fn, X0, bounds=Bounds(0, 1)), r"\(bounds.lb, bounds.ub\)"),
         (lambda: jmm.minimax(simulated, 1.0, solver=jmm.SQP("exact")), "needs only gradients"),
         (lambda: jmm.minimax(simulated, 1.0, solver=jmm.Newton()), "needs only gradients"),
         (lambda: jmm.multistart(fn, 1.0), "`starts`.*leading axis"),

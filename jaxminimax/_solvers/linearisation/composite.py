@@ -47,6 +47,8 @@ class Matrices:
 
 
 def check_matrices(matrices: Any, problem: FlatProblem) -> None:
+    if problem.functions.program.outputs.fn.complex_spans:
+        raise ValueError("`matrices` are for real functions. Use `SQP()` for complex ones.")
     functions, shape = problem.functions.size, np.shape(matrices)
     if (shape[0], shape[2]) != (functions, problem.n):
         raise ValueError(
@@ -61,6 +63,7 @@ def composite_metric(
     """`sum_j weights_j A_j^T A_j`: the Lagrangian's Hessian, were each `g_j`'s the identity."""
     # The two rows of an absolute value share a matrix, and a goal's weight scales it.
     shared = jnp.sum(weights.reshape(-1, problem.functions.size), axis=0)
-    shares = problem.output_multipliers(jnp.pad(shared, (0, weights.size - shared.size)))
+    padded = jnp.pad(shared, (0, weights.size - shared.size))
+    shares = problem.output_multipliers(padded, jnp.zeros_like(shared))
     stack = jnp.asarray(np.asarray(matrices, problem.dtype))
     return jnp.einsum("j,jki,jkl->il", shares, stack, stack)
