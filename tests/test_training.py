@@ -154,6 +154,61 @@ def test_an_absent_group_keeps_its_weight_and_counts_for_nothing():
         assert_array_equal(after.log_weights, state.log_weights)
 
 
+def test_the_mean_of_more_losses_than_float32_can_count():
+    size = 2**24 + 2**20
+    means = training.group_losses(np.full(size, 0.1, np.float32), np.zeros(size, np.int8), 2)
+    assert means.dtype == np.float32
+    assert_allclose(means, [0.1, -np.inf], rtol=2e-6)
+
+
+@pytest.mark.parametrize("layout", ["sorted", "in turn", "long period", "skewed", "one large"])
+def test_large_groups_are_accurate_among_very_many(layout):
+    size, num_groups, rng = 10**6, 10**5, np.random.default_rng(0)
+    index = np.arange(size)
+    groups = {
+        "sorted": index // 300_000,
+        "in turn": index % 16,
+        "long period": index % 2584,  # A Fibonacci number, which a plain product hashes badly.
+        "skewed": rng.zipf(1.2, size) - 2,  # Some are below the range, and some above.
+        "one large": np.where(index < num_groups, index, 7),
+    }[layout]
+    losses = np.where(index < size // 2, 0.1, 0.7).astype(np.float32)
+    kept = (groups >= 0) & (groups < num_groups)
+    sums, sizes = (np.bincount(groups[kept], terms, num_groups) for terms in (losses[kept], None))
+    expected = np.where(sizes > 0, sums / np.maximum(sizes, 1), -np.inf)
+    assert_allclose(training.group_losses(losses, groups, num_groups), expected, rtol=2e-6)
+
+
+def test_memory_grows_with_the_batch_plus_the_groups():
+    size = 10**6
+    batch = [jax.ShapeDtypeStruct((size,), dtype) for dtype in (np.float32, np.int32)]
+    compiled = jax.jit(training.group_losses, static_argnums=2).lower(*batch, size).compile()
+    assert compiled.memory_analysis().temp_size_in_bytes < 100 * size
+
+
+def test_the_size_of_the_batch_may_be_symbolic():
+    shape = jax.export.symbolic_shape("size")
+    batch = [jax.ShapeDtypeStruct(shape, dtype) for dtype in (np.float32, np.int32)]
+    exported = jax.export.export(jax.jit(lambda *batch: training.group_losses(*batch, 2)))(*batch)
+    means = exported.call(np.full(10**5, 0.1, np.float32), np.zeros(10**5, np.int32))
+    assert_allclose(means, [0.1, -np.inf], rtol=2e-6)
+
+
+def test_more_losses_than_can_be_counted_are_refused():
+    batch = [jax.ShapeDtypeStruct((2**16, 2**15), dtype) for dtype in (np.float32, np.int32)]
+    with pytest.raises(ValueError, match="can count 2,147,483,647"):
+        jax.eval_shape(lambda *batch: training.group_losses(*batch, 2), *batch)
+
+
+def test_a_loss_that_is_not_finite_stays_in_its_group():
+    groups, losses = np.arange(1000) % 5 - 1, np.ones(1000, np.float32)
+    losses[:3] = np.nan, np.nan, np.inf
+    means, pull_back = jax.vjp(lambda losses: training.group_losses(losses, groups, 5), losses)
+    assert_array_equal(means, [np.nan, np.inf, 1, 1, -np.inf])
+    assert_allclose(pull_back(jnp.ones_like(means))[0], (groups >= 0) / 200, rtol=1e-6)
+    assert_array_equal(training.group_losses(losses[:0], groups[:0], 2), -np.inf)
+
+
 def test_a_weight_that_underflows_comes_back():
     groups = training.group_weights(1.0, 2)
     state, values = groups.init(jnp.zeros(1, jnp.bfloat16)), jnp.array([1024, 0], jnp.bfloat16)

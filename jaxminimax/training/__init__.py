@@ -4,7 +4,7 @@
 take the losses as `values=`, where minus infinity marks one that is absent from the batch.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,11 +13,17 @@ import optax
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxminimax._core.numerics import full_precision, int32, safe_divide
+from jaxminimax._core.numerics import int32
 from jaxminimax._core.validation import require_between, require_count
-from jaxminimax._qp.projected_gradient import ProjectedGradient
-from jaxminimax._qp.subproblem import Subproblem
-from jaxminimax._xla_cpu import as_kernels
+from jaxminimax.training._direction import (
+    dual_weights,
+    inner_products,
+    replicated,
+    weight_dtype,
+    weighted_sum,
+)
+from jaxminimax.training._group_means import group_means
+from jaxminimax.training._nesting import check_nesting
 
 __all__ = [
     "GroupWeightsState",
@@ -86,7 +92,8 @@ def minimax_direction(
 
     Returns:
         A transformation to call as `update(grads, state, params, values=losses)`. Each leaf of
-        `grads` has one leading entry for each loss, as `jax.jacrev` gives it.
+        `grads` has one leading entry for each loss, as `jax.jacrev` gives it. Chain it
+        before wrappers such as `optax.partition` or `optax.MultiSteps`: inside them it raises.
 
     Examples:
         >>> import jax.numpy as jnp
@@ -103,21 +110,22 @@ def minimax_direction(
 
     def init(params: Any) -> MinimaxDirectionState:
         room = num_losses or _ROOM_FOR_LOSSES
-        return MinimaxDirectionState(int32(0), jnp.zeros(room, _weight_dtype(params)))
+        return MinimaxDirectionState(int32(0), jnp.zeros(room, weight_dtype(params)))
 
     def update(
         updates: Any, state: Any, params: Any = None, *, values: Any = None, **_: Any
     ) -> tuple[Any, MinimaxDirectionState]:
+        check_nesting(updates)
         dtype = state.weights.dtype
         values = _checked(values, dtype, num_losses)
         _check_gradients(updates, values.size, state.weights.size)
-        gram = sum(_gram(leaf, dtype) for leaf in jax.tree.leaves(updates))
+        gram = sum(inner_products(leaf, dtype) for leaf in jax.tree.leaves(updates))
         gram *= jnp.asarray(schedule(state.count)).astype(dtype)
-        weights = _dual_weights(gram, values, state.weights[: values.size])
+        weights = dual_weights(gram, values, state.weights[: values.size])
         # A NaN goes on to the gradient, where it can be seen, but must not spoil later updates.
         kept = jnp.pad(weights, (0, state.weights.size - values.size))
         kept = jnp.where(jnp.isnan(jnp.sum(weights)), state.weights, kept)
-        combined = jax.tree.map(lambda leaf: _combine(weights, leaf), updates)
+        combined = jax.tree.map(lambda leaf: weighted_sum(weights, leaf), updates)
         return combined, MinimaxDirectionState(optax.safe_increment(state.count), kept)
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -132,6 +140,8 @@ def group_weights(
     that gradient on unchanged and multiplies each weight by `exp(step_size * value)`. The groups in
     the batch then share the total that they had, so an absent group keeps its weight exactly. So
     does one whose loss is not finite.
+
+    Chain it before `optax.MultiSteps`. Inside, it learns only from the last batch of each step.
 
     Args:
         step_size: The rate at which the weights move, as a number or a schedule.
@@ -153,7 +163,7 @@ def group_weights(
     num_groups = _checked_count("num_groups", num_groups)
 
     def init(params: Any) -> GroupWeightsState:
-        equal = jax.nn.log_softmax(jnp.zeros(num_groups, _weight_dtype(params)))
+        equal = jax.nn.log_softmax(jnp.zeros(num_groups, weight_dtype(params)))
         return GroupWeightsState(int32(0), equal)
 
     def update(
@@ -171,14 +181,21 @@ def group_weights(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def group_losses(losses: ArrayLike, groups: ArrayLike, num_groups: int) -> Array:
+def group_losses(
+    losses: ArrayLike, groups: ArrayLike, num_groups: int, axis_name: Hashable | None = None
+) -> Array:
     """The mean loss of each group in a batch, or minus infinity for a group that is absent.
+
+    The batch may be sharded, and the result is then replicated. Rounding errors grow only with the
+    logarithm of the batch's size.
 
     Args:
         losses: The loss of each example. The means are taken in at least float32.
         groups: The integer group of each, shaped like `losses`. One outside `range(num_groups)`,
             such as -1 for padding, is left out.
         num_groups: The number of groups.
+        axis_name: An axis of `jax.shard_map`, `jax.pmap` or `jax.vmap`, or a tuple of them. The
+            means are then over the examples of all its devices, and each gets the same result.
     """
     num_groups = _checked_count("num_groups", num_groups)
     losses, groups = jnp.asarray(losses), jnp.asarray(groups)
@@ -187,49 +204,7 @@ def group_losses(losses: ArrayLike, groups: ArrayLike, num_groups: int) -> Array
             f"`groups` must hold one integer for each of `losses`, whose shape is {losses.shape}, "
             f"but it is {groups.dtype} of shape {groups.shape}."
         )
-    losses, groups = losses.ravel().astype(_weight_dtype(losses)), groups.ravel()
-    sizes = jax.ops.segment_sum(jnp.ones_like(losses), groups, num_groups)
-    means = jax.ops.segment_sum(losses, groups, num_groups) / jnp.maximum(sizes, 1)
-    return jnp.where(sizes > 0, means, -jnp.inf)
-
-
-@jax.jit
-def _dual_weights(gram: Array, values: Array, guess: Array) -> Array:
-    """The weights that maximise `w . values - w . gram . w / 2`; NaN if the data is not finite."""
-    gram, values, guess = lax.stop_gradient((gram, values, guess))
-    present = values != -jnp.inf
-    gram = jnp.where(present[:, None] & present[None, :], gram, 0)
-    # Factoring the cosines, not the products, keeps a small gradient accurate beside a large one.
-    norms = jnp.sqrt(jnp.diag(gram))
-    spectrum, axes = jnp.linalg.eigh(safe_divide(gram, jnp.outer(norms, norms)))
-    rows = norms[:, None] * axes * jnp.sqrt(jnp.maximum(spectrum, 0))[None, :]
-    subproblem = Subproblem(rows, values - jnp.max(values), jnp.zeros_like(values), (values.size,))
-    with full_precision():
-        weights = as_kernels(lambda: ProjectedGradient()._solve(subproblem, guess).weights)
-    finite = jnp.all(jnp.isfinite(norms)) & jnp.all(values < jnp.inf)
-    return jnp.where(finite, jnp.where(present, weights, 0), jnp.nan)
-
-
-def _gram(leaf: Array, dtype: Any) -> Array:
-    """The real inner products of a leaf's gradients, summed in at least `dtype`."""
-    if jnp.iscomplexobj(leaf):
-        return _gram(leaf.real, dtype) + _gram(leaf.imag, dtype)
-    axes, wide = tuple(range(1, leaf.ndim)), _weight_dtype(leaf)
-    products = lax.dot_general(leaf, leaf, ((axes, axes), ((), ())), "highest", wide)
-    return products.astype(dtype)
-
-
-def _combine(weights: Array, leaf: Array) -> Array:
-    """The weighted sum, rounded only at the end: near a solution its terms cancel."""
-    wide = leaf.dtype if leaf.dtype.itemsize >= 4 else jnp.float32
-    weights = jnp.expand_dims(weights, range(1, leaf.ndim)).astype(wide)
-    return jnp.sum(weights * leaf.astype(wide), axis=0, where=weights != 0).astype(leaf.dtype)
-
-
-def _weight_dtype(tree: Any) -> Any:
-    kinds = {getattr(leaf, "dtype", None) for leaf in jax.tree.leaves(tree)}
-    double = kinds & {jnp.dtype(jnp.float64), jnp.dtype(jnp.complex128)}
-    return jnp.result_type(float) if double else jnp.float32
+    return group_means(losses.astype(weight_dtype(losses)), groups, num_groups, axis_name)
 
 
 def _as_schedule(step_size: Any) -> Callable[[Array], Any]:
@@ -256,7 +231,7 @@ def _checked(values: Any, dtype: Any, size: int | None) -> Array:
             f"`values` must be a vector of {size or 'one or more'} losses, but has shape "
             f"{values.shape}."
         )
-    return values.astype(dtype)
+    return replicated(values.astype(dtype))
 
 
 def _check_gradients(gradients: Any, size: int, room: int) -> None:
