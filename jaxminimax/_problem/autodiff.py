@@ -28,7 +28,7 @@ class Modes(NamedTuple):
 
     @classmethod
     def of(cls, jaxpr: Any) -> Self:
-        names = {equation.primitive.name for equation in equations(jaxpr)}
+        names = _operations(jaxpr)
         in_turn = "dot_general" in names or fits(jaxpr)
         return cls("custom_vjp_call" in names, "gather" in names, in_turn)
 
@@ -72,6 +72,21 @@ def gradient(function: Callable[[Any], Array], x: Any, modes: Modes) -> Any:
         return unravel(lax.map(push, jnp.eye(flat.size, dtype=flat.dtype)).astype(flat.dtype))
 
 
+def has_second_derivatives(
+    function: Callable[[Array], Array], x: Float[Array, " n"], modes: Modes
+) -> bool:
+    """Whether `jacobian` can be taken of a `gradient` of `function`. Nothing is evaluated."""
+
+    def hessian(x: Array) -> Array:
+        return jacobian(lambda x: gradient(lambda x: jnp.sum(function(x)), x, modes), x, modes)[1]
+
+    try:
+        _check_runs(hessian, x)
+    except Exception:  # A derivative rule of the user's may raise anything.
+        return False
+    return True
+
+
 @contextmanager
 def for_second_derivatives() -> Iterator[None]:
     """Explain the error from a function whose own derivative rule cannot be differentiated."""
@@ -92,6 +107,16 @@ def linearized(function: Callable[..., Any], modes: Modes, *at: Any) -> Callable
     value, pull = jax.vjp(function, *at)
     push = jax.linear_transpose(pull, value)
     return lambda *tangents: push(tangents)[0]
+
+
+def _check_runs(derivative: Callable[..., Any], *at: Any) -> None:
+    """Raise what tracing `derivative` raises, or what JAX would raise only on compiling it."""
+    if "custom_lin" in _operations(jax.make_jaxpr(derivative)(*at).jaxpr):
+        raise TypeError("The derivative holds a `custom_vjp`, which has no forward mode.")
+
+
+def _operations(jaxpr: Any) -> set[str]:
+    return {equation.primitive.name for equation in equations(jaxpr)}
 
 
 def _reverse(function: Callable[[Array], Array], x: Array, in_turn: bool) -> tuple[Array, Array]:
