@@ -4,6 +4,7 @@ from jaxminimax import _flax, _old_pickles, plot, problems, training
 from jaxminimax._api.bandler_charalambous import bandler_charalambous
 from jaxminimax._api.minimax import goal_attain, minimax
 from jaxminimax._api.solution import Solution
+from jaxminimax._black_box.box import black_box
 from jaxminimax._driver.history import History
 from jaxminimax._driver.status import Status
 from jaxminimax._multistart.result import MultistartResult
@@ -48,6 +49,7 @@ __all__ = [
     "Stepper",
     "VariableMetric",
     "bandler_charalambous",
+    "black_box",
     "goal_attain",
     "minimax",
     "multistart",

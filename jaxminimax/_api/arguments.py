@@ -136,8 +136,8 @@ class SolveSpec(Record):
         with contextlib.nullcontext() if self.revision is None else self.revision.tracing():
             return Functions.trace(called, args, self.has_aux, variables, x)
 
-    def problem(self, x0: Any) -> FlatProblem:
-        """Trace the functions at points shaped like `x0`."""
+    def problem(self, x0: Any, is_new: Flag | bool = True) -> FlatProblem:
+        """Trace the functions at points shaped like `x0`, for a solve that `is_new` or goes on."""
         dtype, variables = working_dtype(x0), Layout.of(x0)
         *called, args = unwrap_static(self.functions)
         if has_static(x0):
@@ -159,7 +159,7 @@ class SolveSpec(Record):
 
         lower, upper = self.bounds
         mask, goals = True if self.mask is None else self.mask, self.goals
-        return FlatProblem(
+        problem = FlatProblem(
             functions=functions,
             lower=per_variable("bounds[0]", lower, -jnp.inf),
             upper=per_variable("bounds[1]", upper, jnp.inf),
@@ -172,6 +172,7 @@ class SolveSpec(Record):
             has_lower=lower is not None,
             has_upper=upper is not None,
         )
+        return problem._replace(functions=functions.in_solve(problem.lower, problem.upper, is_new))
 
     def driver(self, problem: FlatProblem, valid: Flag | bool = True) -> Driver:
         """The loop for `problem`. No derivative passes through it."""

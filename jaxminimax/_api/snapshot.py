@@ -18,6 +18,7 @@ import jax
 import numpy as np
 
 from jaxminimax._api.links import Links, contents
+from jaxminimax._black_box.box import BlackBox
 
 _ATOMS = frozenset({type(None), bool, int, float, complex, str, bytes})
 _BUFFERS = (np.ndarray, bytearray, array, memoryview)
@@ -29,6 +30,7 @@ _SEALED = (
     jax.core.Tracer,
     type(jax.jit(abs)),  # JAX keeps its trace, so a change behind it has no effect.
     type(jax.tree_util.default_registry),
+    BlackBox,  # Its code is run, not compiled in.
     logging.Logger,
     np.ufunc,
     types.CodeType,

@@ -1,7 +1,7 @@
 """The user's functions, traced once into one flat function that closes over nothing."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -10,8 +10,9 @@ from jax import Array
 from jax.core import eval_jaxpr
 from jaxtyping import Float
 
+from jaxminimax._black_box.attach import attach, memories
 from jaxminimax._core.pytrees import Layout, flatten
-from jaxminimax._core.records import Record, static
+from jaxminimax._core.records import Flag, Record, static
 from jaxminimax._problem.autodiff import Modes, jacobian
 from jaxminimax._problem.outputs import check_output, split_aux
 
@@ -34,6 +35,7 @@ class Program:
     aux_structure: Any
     precision: Any  # The user's setting for matrix products.
     modes: Modes
+    has_black_box: bool
 
 
 class Functions(Record):
@@ -69,8 +71,21 @@ class Functions(Record):
         closed, (_, aux) = jax.make_jaxpr(joined, return_shape=True)(x)
         precision = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
         structure, modes = jax.tree.structure(aux), Modes.of(closed.jaxpr)
-        program = Program(closed.jaxpr, variables, layouts[0], structure, precision, modes)
+        boxed = bool(memories(closed.jaxpr))
+        program = Program(closed.jaxpr, variables, layouts[0], structure, precision, modes, boxed)
         return cls(list(closed.consts), program)
+
+    def in_solve(self, lower: Array, upper: Array, is_new: Flag | bool) -> Self:
+        """The same functions, whose black boxes keep to these bounds and run no point twice.
+
+        Unless the solve `is_new`, they still know the points of its earlier steps.
+        """
+        if not self.program.has_black_box:
+            return self
+        attached = attach(self.program.jaxpr, self.constants, (lower, upper), is_new)
+        with jax.default_matmul_precision(self.program.precision):
+            closed = jax.make_jaxpr(attached)(lower)
+        return type(self)(list(closed.consts), replace(self.program, jaxpr=closed.jaxpr))
 
     @property
     def size(self) -> int:
@@ -109,6 +124,7 @@ def _call(name: str, function: Callable, x: Any, args: tuple) -> Any:
             f"jaxminimax traces `{name}` as `jax.jit` does, so `x` and the numbers in `args` have "
             "no concrete values there. Use `jax.numpy` in place of `numpy` and `math`, and "
             "`jnp.where` in place of `if`. Return all the functions instead of their `max`. Close "
-            "over integers that set a shape instead of passing them in `args`."
+            "over integers that set a shape instead of passing them in `args`. To keep code that "
+            "is not written in JAX, such as a simulator, wrap it: `jmm.black_box(function, shape)`."
         )
         raise

@@ -61,14 +61,17 @@ def unevaluated_state(spec: SolveSpec, x0: Any) -> StepperState:
 
 @jax.jit
 def advanced(spec: SolveSpec, state: StepperState, steps: int) -> StepperState:
-    driver, run = spec.driver(spec.problem(state.x)), lax.stop_gradient(state._run)
+    driver, run = (
+        spec.driver(spec.problem(state.x, is_new=steps == 0)),
+        lax.stop_gradient(state._run),
+    )
     assert isinstance(run, DriverState)
     return as_kernels(lambda: _state(driver, driver.solve(run, until=run.steps + steps)))
 
 
 @jax.jit
 def solution_so_far(spec: SolveSpec, state: StepperState) -> Solution:
-    problem, run = spec.problem(state.x), lax.stop_gradient(state._run)
+    problem, run = spec.problem(state.x, is_new=False), lax.stop_gradient(state._run)
     assert isinstance(run, DriverState)
     run = run._replace(status=jnp.where(run.running, int(Status.MAX_STEPS), run.status))
     return build_solution(problem, spec.driver(problem).result(run))

@@ -1,0 +1,1 @@
+"""Python code that JAX cannot trace, as a function with first derivatives."""
