@@ -15,7 +15,7 @@ from jax.core import eval_jaxpr
 from jax.extend.core import Literal
 
 from jaxminimax._black_box.intervals import Interval, propagate
-from jaxminimax._black_box.markers import IN_SOLVE, LIMIT
+from jaxminimax._black_box.markers import IN_SOLVE, LIMIT, MEMORIES
 from jaxminimax._black_box.memory import Memory
 from jaxminimax._core.records import Flag
 from jaxminimax._xla_cpu import equations
@@ -28,7 +28,9 @@ class _Value(NamedTuple):
 
 def memories(jaxpr: Any) -> list[Memory]:
     """One for each black box that `jaxpr` calls."""
-    found = (step.params["memory"] for step in equations(jaxpr) if step.primitive is IN_SOLVE)
+    found = (
+        MEMORIES[step.params["key"]] for step in equations(jaxpr) if step.primitive is IN_SOLVE
+    )
     return list(dict.fromkeys(found))
 
 
@@ -70,7 +72,7 @@ class _Interpreter:
         name, params = equation.primitive.name, equation.params
         values, intervals = _plain(inputs), [item.interval for item in inputs]
         if equation.primitive is IN_SOLVE:
-            return [_Value(self.opened[params["memory"]])]
+            return [_Value(self.opened[MEMORIES[params["key"]]])]
         if equation.primitive is LIMIT and intervals[0]:
             return [_Value(intervals[0][params["is_upper"]])]
         has_box = bool(memories(alone))

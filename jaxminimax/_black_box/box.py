@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -64,8 +64,8 @@ class BlackBox:
         self, function: Callable[..., Any], shape: tuple[int, ...], jac: Callable[..., Any] | None
     ) -> None:
         self._simulator = Simulator(function, jac, shape)
-        # Equal calls give the very same program. A `jit` for each box is freed with it.
-        self._evaluate = jax.jit(partial(evaluate), static_argnums=0)
+        # Equal calls give the very same program. As a static argument, JAX would keep one alive.
+        self._jitted = lru_cache(lambda call: jax.jit(partial(evaluate, call)))
 
     def __reduce__(self) -> tuple:
         simulator = self._simulator
@@ -85,7 +85,7 @@ class BlackBox:
             markers.limits(array) if _is_float(array) and call.is_differenced(place) else None
             for place, array in enumerate(arrays)
         ]
-        return self._evaluate(call, markers.in_solve(self._simulator.memory), arrays, limits)
+        return self._jitted(call)(markers.in_solve(self._simulator.memory), arrays, limits)
 
 
 def _is_array(leaf: Any) -> bool:

@@ -55,7 +55,10 @@ def _first_derivative(call: Call, primals: tuple, tangents: tuple) -> tuple[Arra
 
 
 def _second_derivative(call: Call, primals: tuple, tangents: tuple) -> Any:
-    raise TypeError("A `black_box` has no second derivatives.")
+    raise TypeError(
+        "A `black_box` has no second derivatives, which exact Hessians and `semi_infinite` need. "
+        "Use `minimax` with its default solver, and a grid in place of a continuum."
+    )
 
 
 evaluate.defjvp(_first_derivative, symbolic_zeros=True)

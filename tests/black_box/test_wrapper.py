@@ -1,6 +1,9 @@
 """A black box as a JAX function: its arguments, its derivatives, its limits and its errors."""
 
+import gc
 import pickle
+import weakref
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +50,17 @@ def test_a_batch_and_a_pickle():
     box = pickle.loads(pickle.dumps(jmm.black_box(np.sin, ())))
     x = jnp.array([0.0, 1.0, 2.0])
     np.testing.assert_allclose(jax.vmap(jax.grad(box))(x), np.cos(x), rtol=1e-8)
+
+
+def test_a_simulator_is_freed_with_its_box():
+    def simulator(x):
+        return 2 * x
+
+    alive = weakref.ref(simulator)
+    jax.eval_shape(partial(jmm.minimax, jmm.black_box(simulator, ())), 1.0)
+    del simulator
+    gc.collect()
+    assert alive() is None
 
 
 def in_a_loop(box, x):
