@@ -50,7 +50,7 @@ def differences(
     `function` should remember its results, as it is asked for some twice.
     """
     centre = function(x)
-    if np.isnan(centre).any():  # No solver goes on from here.
+    if not (centre < np.inf).all():  # It failed or overflowed. Minus infinity is an absent row.
         return np.full((centre.size, x.size), np.nan)
     magnitudes = np.where(np.isinf(centre), 0, np.abs(centre))
     # An infinite argument, such as a limit that is switched off, stays as it is.

@@ -63,6 +63,12 @@ def test_a_function_with_few_digits(rounded, x):
     np.testing.assert_allclose(jacobian(rounded, x)[0], np.exp(x), rtol=3e-4)
 
 
+def test_four_decimals_still_show_a_slope():
+    for x in np.linspace(0.1, 2, 50):
+        found, _ = jacobian(lambda x: np.round(np.exp(x), 4), x)
+        np.testing.assert_allclose(found, np.exp(x), rtol=0.05)
+
+
 @pytest.mark.parametrize(
     ("x", "lower", "upper"), [(0, 0, 1), (1, 0, 1), (1 - 1e-9, 0, 1), (1, 1, 1 + 1e-7), (0, -1, 0)]
 )
@@ -81,6 +87,10 @@ def test_a_fixed_variable_is_not_moved():
 def test_the_edge_of_a_domain_and_an_absent_output():
     found, _ = jacobian(lambda x: [x * x if x <= 1 else np.nan, -np.inf], 1)
     np.testing.assert_allclose(found, [[2], [0]], rtol=1e-8)
+
+
+def test_an_overflow_has_no_slope():
+    assert np.isnan(jacobian(np.exp, 1000)[0]).all()
 
 
 def test_the_memory_drops_the_least_recently_used():
