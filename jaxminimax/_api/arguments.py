@@ -12,7 +12,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxminimax._api.checks import check_functions, checked_bounds, checked_goals, checked_mask
+from jaxminimax._api.checks import (
+    check_functions,
+    check_real,
+    checked_bounds,
+    checked_goals,
+    checked_mask,
+)
 from jaxminimax._api.limits import (
     MOST_STEPS,
     checked_max_steps,
@@ -145,11 +151,7 @@ class SolveSpec(Record):
         x = flatten(x0, dtype)
         functions = self.trace(Outputs(*called), args, variables, x)
         outputs = functions.program.outputs.fn
-        if outputs.complex_spans and not self.absolute:
-            raise TypeError(
-                "`fn` returned complex values. Pass `absolute=True` to minimise the largest "
-                "modulus, or return real ones."
-            )
+        check_real(outputs, self.absolute)
 
         def per_function(name: str, tree: Any, dtype: Any, **how: bool) -> Array:
             return outputs.broadcast_flat(name, "the output of `fn`", tree, dtype, **how)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxminimax._core.pytrees import flatten, lists_as_arrays, numbers_and_statics
+from jaxminimax._core.pytrees import Layout, flatten, lists_as_arrays, numbers_and_statics
 from jaxminimax._problem.rows import Goals
 
 
@@ -24,6 +24,14 @@ def check_functions(fn: Any, ineq: Any, eq: Any, args: Any) -> None:
             )
     if not isinstance(args, (tuple, list)):
         raise TypeError("`args` must be a tuple. For one argument, write `args=(a,)`.")
+
+
+def check_real(outputs: Layout, absolute: bool) -> None:
+    if outputs.complex_spans and not absolute:
+        raise TypeError(
+            "`fn` returned complex values. Pass `absolute=True` to minimise the largest "
+            "modulus, or return real ones."
+        )
 
 
 def checked_bounds(bounds: Any) -> tuple:

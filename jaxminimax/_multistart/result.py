@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxminimax._api.solution import Solution
 from jaxminimax._core.records import Record
+from jaxminimax._core.static import unwrap_static, wrap_static
 from jaxminimax._core.validation import require_between
 
 
@@ -42,7 +43,7 @@ class MultistartResult(Record):
                 variable's size.
         """
         require_between("tol", tol)
-        solutions = jax.device_get(self.solutions)
+        solutions = jax.device_get(wrap_static(self.solutions))
         if np.ndim(solutions.status) != 1:
             raise ValueError("`minima` needs the result of one multistart, not a batch of them.")
         starts = np.flatnonzero(solutions.success)
@@ -56,7 +57,7 @@ class MultistartResult(Record):
             first = starts[0]
             radius = tol * np.maximum(np.abs(points[first]), floor)
             same = np.all(np.abs(points[starts] - points[first]) <= radius, axis=1)
-            x = jax.tree.map(itemgetter(first), solutions.x)
+            x = unwrap_static(jax.tree.map(itemgetter(first), solutions.x))
             minima.append(
                 LocalMinimum(x, float(solutions.value[first]), int(same.sum()), int(first))
             )

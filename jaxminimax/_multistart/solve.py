@@ -12,14 +12,20 @@ from jax.sharding import Mesh
 
 from jaxminimax._api.arguments import SolveSpec
 from jaxminimax._api.build_solution import build_solution
+from jaxminimax._api.revision import compiled
 from jaxminimax._api.solution import Solution
-from jaxminimax._core.pytrees import Layout, flatten, lists_as_arrays
+from jaxminimax._core.pytrees import Layout, flatten, numbers_and_statics
+from jaxminimax._core.records import Flag
+from jaxminimax._core.static import has_static, unwrap_static
 from jaxminimax._core.validation import require_count, require_instance
 from jaxminimax._driver.progress_bar import ProgressBar
 from jaxminimax._driver.state import RawResult
-from jaxminimax._multistart.batch import in_blocks, sharded, solve_all
+from jaxminimax._multistart.batch import sharded, solve_all
+from jaxminimax._multistart.packed import Packing
 from jaxminimax._multistart.result import MultistartResult
-from jaxminimax._multistart.threads import calls_python, in_threads, may_use_threads, useful_threads
+from jaxminimax._multistart.sizes import check_results
+from jaxminimax._multistart.slices import PackedPool, Work, unchecked
+from jaxminimax._multistart.threads import useful_threads
 from jaxminimax._problem.flat_problem import FlatProblem
 
 
@@ -27,6 +33,8 @@ def multistart(
     fn: Callable[..., Any],
     starts: Any,
     *,
+    goal: Any = None,
+    weight: Any = None,
     mesh: Mesh | None = None,
     chunk_size: int | None = None,
     **options: Any,
@@ -35,11 +43,13 @@ def multistart(
 
     Only a chunk of the starts is in flight at a time, and a finished one makes room for the next,
     so memory is bounded and a slow start holds up no other. Outside `jit`, small problems are
-    shared among the cores of a CPU.
+    shared among the cores of a CPU, and Ctrl-C ends the call.
 
     Args:
         fn: The functions, as for `minimax`.
         starts: Shaped like `x0` with one more leading axis. `spread_starts` makes some.
+        goal: With `weight`, makes each solve that of `goal_attain`.
+        weight: How much each objective may give way, as for `goal_attain`.
         mesh: The devices over which to divide the starts. On several hosts, make the same call on
             each; each gets the whole result.
         chunk_size: How many starts each device steps together. The default suits the backend and
@@ -54,71 +64,116 @@ def multistart(
         >>> [(round(float(minimum.x), 2), minimum.hits) for minimum in result.minima()]
         [(-1.03, 1), (0.97, 2)]
     """
+    if (goal is None) != (weight is None):
+        raise TypeError(
+            "`goal` and `weight` must be given together, as for `goal_attain`, but "
+            f"`{'goal' if goal is None else 'weight'}` is missing."
+        )
     if mesh is not None:
         require_instance("mesh", mesh, Mesh, "a `jax.sharding.Mesh`, or None")
     if chunk_size is not None:
         require_count("chunk_size", chunk_size, 1)
-    starts = lists_as_arrays("starts", starts)
+    starts = numbers_and_statics("starts", starts)
     lengths = {jnp.shape(leaf)[:1] for leaf in jax.tree.leaves(starts)}
     if len(lengths) != 1 or lengths & {(), (0,)}:
         raise ValueError(
             "Every leaf of `starts` must have the same leading axis, with one entry for each "
             f"start, but the shapes are {Layout.of(starts)}."
         )
-    spec, (total,) = SolveSpec.of(fn, **options).current(_evaluate, starts), lengths.pop()
-    if mesh is None and chunk_size is None and may_use_threads((spec, starts)):
-        problem, shares = _shared_out(spec, starts)
-        if shares and may_use_threads(problem):  # It is traced under `jit`, or by a closure.
-            results = in_threads(partial(_raw_results, spec, problem), shares)
-            return _gathered(spec, problem, results, total)
-    return _solve(spec, starts, mesh, chunk_size and min(int(chunk_size), total))
+    spec, (total,) = SolveSpec.of(fn, **options), lengths.pop()
+    if goal is not None:
+        spec = spec.with_goals(goal, weight)
+    lanes = chunk_size and min(int(chunk_size), total)
+    result = _solve_from(spec.current(_evaluate, starts), starts, total, mesh, lanes)
+    return unwrap_static(result) if has_static(starts) else result
+
+
+def _solve_from(
+    spec: SolveSpec, starts: Any, total: int, mesh: Mesh | None, lanes: int | None
+) -> MultistartResult:
+    """In slices of time if the call runs now, and otherwise as one program."""
+    if mesh is None and _is_eager((spec, starts)):
+        with unchecked():
+            work = _work(spec, starts, lanes)
+        if _is_eager(work):  # The functions may close over a tracer.
+            return _gathered(spec, starts, _finished(work, total, spec.progress), work.packing)
+    return _solve(spec, starts, mesh, lanes)
+
+
+def _is_eager(inputs: Any) -> bool:
+    """Whether a compiled function of these inputs would run now, on one device."""
+    return (
+        not jax.config.jax_disable_jit  # type: ignore[attr-defined]
+        and jax.sharding.get_abstract_mesh().empty
+        and all(map(_is_at_hand, jax.tree.leaves((inputs, _constant()))))
+    )
+
+
+@jax.jit
+def _constant() -> int:
+    """A tracer under `jit`, even where all inputs are concrete."""
+    return 0
+
+
+def _is_at_hand(leaf: Any) -> bool:
+    if isinstance(leaf, jax.core.Tracer):
+        return False
+    # Programs on several devices wait for each other, so two at once could deadlock.
+    return not isinstance(leaf, Array) or len(leaf.devices()) == 1
 
 
 def _evaluate(spec: SolveSpec, starts: Any) -> Any:
     return spec.evaluate(jax.tree.map(itemgetter(0), starts))
 
 
-@partial(jax.jit, static_argnames=("mesh", "chunk_size"))
+@partial(compiled, static_argnames=("mesh", "chunk_size"))
 def _solve(
     spec: SolveSpec, starts: Any, mesh: Mesh | None, chunk_size: int | None
 ) -> MultistartResult:
-    problem, flat = _flattened(spec, starts)
+    problem, flat = _flattened(spec, starts, is_new=True)
     return _result(spec, problem, _raw_results(spec, problem, flat, mesh, chunk_size))
 
 
-@jax.jit
-def _flattened(spec: SolveSpec, starts: Any) -> tuple[FlatProblem, Array]:
-    problem = spec.problem(jax.tree.map(itemgetter(0), starts))
-    return problem, jax.vmap(lambda x: flatten(x, problem.dtype))(lax.stop_gradient(starts))
+@compiled
+def _flattened(spec: SolveSpec, starts: Any, is_new: Flag | bool) -> tuple[FlatProblem, Array]:
+    problem = spec.problem(jax.tree.map(itemgetter(0), starts), is_new)
+    flat = jax.vmap(lambda x: flatten(x, problem.dtype))(lax.stop_gradient(starts))
+    check_results(spec.driver(problem), len(flat))
+    return problem, flat
 
 
-@jax.jit
-def _shared_out(spec: SolveSpec, starts: Any) -> tuple[FlatProblem | None, list[Array]]:
-    """The problem and each thread's starts, or nothing if one thread is best."""
-    problem, flat = _flattened(spec, starts)
-    threads = 1 if spec.progress else min(useful_threads(spec.driver(problem)), len(flat))
-    shares = list(in_blocks(flat, threads))
-    # Only the whole solve shows a callback in a derivative rule. The threads reuse this trace.
-    if threads == 1 or calls_python(_raw_results, spec, problem, shares[0]):
-        return None, []
-    return problem, shares
+@partial(compiled, static_argnames="chunk_size")
+def _work(spec: SolveSpec, starts: Any, chunk_size: int | None) -> Work:
+    problem, flat = _flattened(spec, starts, is_new=True)
+    spec = lax.stop_gradient(spec)
+    driver = spec.driver(problem)
+    threads = 1 if chunk_size or spec.progress else useful_threads(driver)
+    return Work.of(driver, partial(spec.start, driver), flat, chunk_size, threads)
 
 
-@partial(jax.jit, static_argnames="total")
+def _finished(work: Work, total: int, progress: bool) -> list[PackedPool]:
+    if not progress:
+        return work.finish(None)
+    bar = ProgressBar("multistart", "start")
+    try:
+        return work.finish(partial(bar.show, total=total))
+    finally:
+        bar.close(_constant())
+
+
+@partial(compiled, static_argnames="packing")
 def _gathered(
-    spec: SolveSpec, problem: FlatProblem, shares: list[RawResult], total: int
+    spec: SolveSpec, starts: Any, pools: list[PackedPool], packing: Packing
 ) -> MultistartResult:
-    results = jax.tree.map(lambda *parts: jnp.concatenate(parts)[:total], *shares)
+    shares = [packing.unpack(pool).results for pool in pools]
+    problem, flat = _flattened(spec, starts, is_new=False)
+    results = jax.tree.map(lambda *parts: jnp.concatenate(parts)[: len(flat)], *shares)
     return _result(spec, problem, results)
 
 
-@partial(jax.jit, static_argnames=("mesh", "lanes"))
+@partial(compiled, static_argnames=("mesh", "lanes"))
 def _raw_results(
-    spec: SolveSpec,
-    problem: FlatProblem,
-    flat: Array,
-    mesh: Mesh | None = None,
-    lanes: int | None = None,
+    spec: SolveSpec, problem: FlatProblem, flat: Array, mesh: Mesh | None, lanes: int | None
 ) -> RawResult:
     bar = ProgressBar("multistart", "start") if spec.progress else None
     mesh_is_set = not jax.sharding.get_abstract_mesh().empty

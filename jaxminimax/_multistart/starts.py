@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxminimax._core.memory import require_room
+from jaxminimax._core.numerics import DENSE_LIMIT
 from jaxminimax._core.pytrees import Layout, lists_as_arrays, working_dtype
 from jaxminimax._core.validation import require_count
 
@@ -36,6 +38,9 @@ def spread_starts(key: Array, count: int, lower: Any, upper: Any) -> Any:
         raise ValueError("`lower` and `upper` must both be given: starts need a finite box.")
     dtype = working_dtype(corners)
     layout = max(map(Layout.of, corners), key=lambda layout: (layout.size, layout.shapes != ((),)))
+    request = f"`count` asks for {count:,} starts of {layout.size:,} variables"
+    remedy = "Draw fewer at a time, each time with a new key."
+    require_room(request, int(count) * layout.size, remedy, DENSE_LIMIT)
     low = layout.broadcast_flat("lower", "`upper`", corners[0], dtype)
     high = layout.broadcast_flat("upper", "`lower`", corners[1], dtype)
     width = high - low

@@ -7,30 +7,23 @@ threads run side by side, and share one compilation.
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from threading import Event
 from typing import Any, TypeVar
 
 import jax
-from jax import Array
 
 from jaxminimax._driver.loop import Driver
 from jaxminimax._xla_cpu import equations
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 _ENTRIES = 2**22  # Of the threads' largest arrays together. XLA divides larger work by itself.
 
 
-def may_use_threads(inputs: Any) -> bool:
-    """Whether these inputs are concrete values on one CPU device."""
-    return (
-        jax.default_backend() == "cpu"
-        and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
-        and jax.sharding.get_abstract_mesh().empty
-        and all(map(_is_at_hand, jax.tree.leaves(inputs)))
-    )
-
-
 def useful_threads(driver: Driver) -> int:
+    if jax.default_backend() != "cpu":
+        return 1
     problem = driver.problem
     steps = equations(problem.functions.program.jaxpr)
     sizes = (getattr(output.aval, "size", 0) for step in steps for output in step.outvars)
@@ -38,28 +31,19 @@ def useful_threads(driver: Driver) -> int:
     return max(1, min(_cores(), _ENTRIES // entries))
 
 
-def calls_python(function: Callable[..., Any], *arguments: Any) -> bool:
+def calls_python(jaxpr: Any) -> bool:
     """Whether it runs the user's own Python code, which may not bear two threads."""
-    steps = equations(jax.make_jaxpr(function)(*arguments).jaxpr)
-    return any(step.effects or "callback" in step.primitive.name for step in steps)
+    return any(step.effects or "callback" in step.primitive.name for step in equations(jaxpr))
 
 
-def in_threads(solve: Callable[[Array], T], shares: Sequence[Array]) -> list[T]:
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
-
-    def finish(share: Array) -> T:
-        with jax.enable_x64(x64):  # The caller may have set it for its own thread only.
-            return jax.block_until_ready(solve(share))
-
-    with ThreadPoolExecutor(len(shares)) as pool:
-        return list(pool.map(finish, shares))
-
-
-def _is_at_hand(leaf: Any) -> bool:
-    if isinstance(leaf, jax.core.Tracer):
-        return False
-    # Programs on several devices wait for each other, so two at once could deadlock.
-    return not isinstance(leaf, Array) or len(leaf.devices()) == 1
+def in_threads(solve: Callable[[S, Event], T], shares: Sequence[S]) -> list[T]:
+    """`solve(share, stop)` for each share. `stop` is set once nobody waits for the result."""
+    executor, stop = ThreadPoolExecutor(len(shares), "multistart"), Event()
+    try:
+        return list(executor.map(solve, shares, [stop] * len(shares)))
+    finally:
+        stop.set()
+        executor.shutdown(wait=False)
 
 
 def _cores() -> int:

@@ -17,6 +17,7 @@ from jaxminimax._core.numerics import epsilon, safe_divide, select
 from jaxminimax._core.records import Record, static
 from jaxminimax._problem.autodiff import gradient, jacobian
 from jaxminimax._problem.tracing import Functions
+from jaxminimax._semi_infinite.moduli import with_moduli
 from jaxminimax._semi_infinite.projected_newton import NewtonIterate, eliminate, projected_newton
 
 SAME_POINT = 0.05  # The part of an average cell within which two points stand for one peak.
@@ -47,7 +48,7 @@ class LowerLevelProblem(Record):
         return corners(numbers), corners(numbers + 1)
 
     def value(self, y: Array, output: Array) -> Array:
-        values = self.functions(y)
+        values = with_moduli(self.functions.program.outputs.fn, self.functions(y))
         return jnp.sum(values, where=jnp.arange(values.size, dtype=output.dtype) == output)
 
     def gradient(self, y: Array, output: Array) -> Array:
@@ -66,6 +67,7 @@ class LocalMaximiser(Record):
     free: Bool[Array, "*batch d"]  # Where it is stationary, and so moves.
     side: Float[Array, "*batch d"]  # -1 or 1 on the lower or upper end of the domain, or else 0.
     converged: Bool[Array, "*batch"]  # False if Newton's method ran out of steps.
+    unbounded: Bool[Array, "*batch"]  # Its magnitude is infinite, and not because it is absent.
 
 
 def find_maximisers(lower_level: LowerLevelProblem, absolute: Array) -> LocalMaximiser:
@@ -85,7 +87,9 @@ def find_maximisers(lower_level: LowerLevelProblem, absolute: Array) -> LocalMax
 def _find_maximiser(
     lower_level: LowerLevelProblem, low: Array, high: Array, output: Array, absolute: Array
 ) -> LocalMaximiser:
-    start, value = _best_sample(lambda y: lower_level.value(y, output), low, high, absolute)
+    start, value, present = _best_sample(
+        lambda y: lower_level.value(y, output), low, high, absolute
+    )
     sign, width = jnp.where(absolute & (value < 0), -1, jnp.ones_like(value)), high - low
 
     def evaluate(y: Array) -> NewtonIterate:
@@ -116,24 +120,29 @@ def _find_maximiser(
     nudge = jnp.maximum(eps * jnp.abs(top.y), eps**2 * width)
     inside = jnp.clip(top.y + jnp.where(top.y == high, -nudge, nudge), low, high)
     regular = jnp.where(top.singular, inside, top.y)
-    return LocalMaximiser(output, top.y, regular, free & (pivots > least), side, converged)
+    free, unbounded = free & (pivots > least), present & (top.value == jnp.inf)
+    return LocalMaximiser(output, top.y, regular, free, side, converged, unbounded)
 
 
 def _best_sample(
     function: Callable[[Array], Array], low: Array, high: Array, absolute: Array
-) -> tuple[Array, Array]:
-    """The highest point of a small grid in the cell, and its value. A NaN counts as highest."""
+) -> tuple[Array, Array, Array]:
+    """The highest point of a small grid in the cell, and its value. A NaN counts as highest.
+
+    Also whether the function is present, which it is unless it is minus infinity at every point.
+    """
     ticks = np.linspace(0, 1, _SAMPLES_IN_INTERVAL if low.size == 1 else _SAMPLES_IN_BOX)
     parts = jnp.asarray(np.array(list(itertools.product(ticks, repeat=low.size))), low.dtype)
 
-    def compare(best: tuple, part: Array) -> tuple[tuple, None]:
+    def compare(best: tuple, part: Array) -> tuple[tuple, Array]:
         y = _between(low, high, part)
         value = function(y)
         score = jnp.where(absolute, jnp.abs(value), value)
-        return select((score > best[2]) | jnp.isnan(score), (y, value, score), best), None
+        return select((score > best[2]) | jnp.isnan(score), (y, value, score), best), value
 
     lowest = jnp.array(-jnp.inf, low.dtype)
-    return lax.scan(compare, (low, lowest, lowest), parts)[0][:2]
+    (y, value, _), values = lax.scan(compare, (low, lowest, lowest), parts)
+    return y, value, jnp.any(values != -jnp.inf)
 
 
 def _between(low: Array, high: Array, part: Array) -> Array:

@@ -61,7 +61,7 @@ def projected_newton(
         inside = (low < new.y) & (new.y < high)
         before, after = (max_abs(jnp.where(inside, iterate.gradient, 0)) for iterate in (old, new))
         gradient_halved = state.is_newton & (length < _SHORT) & (after < before / 2)
-        best = select(rose | gradient_halved, new, old)
+        best = select(rose | (gradient_halved & (new.value != -jnp.inf)), new, old)
         radius = jnp.where(rose, jnp.maximum(state.radius, 1.25 * length), length / 4)
 
         step, is_newton = _ascent(best, low, high, radius)

@@ -13,10 +13,13 @@ from jax import Array, lax
 
 from jaxminimax._api.arguments import SolveSpec
 from jaxminimax._api.build_solution import build_solution, stop_gradient_unless
+from jaxminimax._api.checks import check_real
+from jaxminimax._api.revision import compiled
 from jaxminimax._api.solution import Solution
-from jaxminimax._core.numerics import DENSE_LIMIT, int32
-from jaxminimax._core.pytrees import Layout, lists_as_arrays, working_dtype
-from jaxminimax._core.static import unwrap_static
+from jaxminimax._core.memory import require_room
+from jaxminimax._core.numerics import int32
+from jaxminimax._core.pytrees import Layout, lists_as_arrays, numbers_and_statics, working_dtype
+from jaxminimax._core.static import has_static, unwrap_static
 from jaxminimax._core.validation import require_count
 from jaxminimax._driver.state import RawResult
 from jaxminimax._driver.status import Status
@@ -29,14 +32,21 @@ from jaxminimax._semi_infinite.lower_level import (
     LowerLevelProblem,
     find_maximisers,
 )
+from jaxminimax._semi_infinite.moduli import real_layout, with_phases
 from jaxminimax._sensitivity.implicit import outputs_and_aux
 
 # Along each axis, by dimension. Odd, so that a peak in the middle is not on a wall.
 _DEFAULT_CELLS = {1: 101, 2: 21, 3: 9, 4: 5, 5: 3, 6: 3}
 
+# XLA's buffers for one climb in d dimensions come to about this many times (d + 2)^2 entries.
+_CLIMB_ENTRIES = 5
+
 _HINTS = {
     Status.STALLED: "Two peaks in one cell of the domain also make a kink: raise `cells`.",
-    Status.NONFINITE: "`fn` must be finite on the whole domain, its ends included.",
+    Status.NONFINITE: (
+        "`fn` must be finite on the whole domain, its ends included. With `absolute`, minus "
+        "infinity can mark an output as absent only for every `y`, not on a part of the domain."
+    ),
     Status.INVALID_BOUNDS: "The same holds for `domain`, which must also be finite.",
 }
 
@@ -59,6 +69,9 @@ class SemiInfiniteSolution(Solution):
         """The cause and the remedy in words; for a batch, with counts. Not under `jit`."""
         message, status = super().message, np.asarray(self.status)
         return " ".join([message, *(hint for code, hint in _HINTS.items() if code in status)])
+
+    def _named_fn(self) -> dict[str, Any]:
+        return {}  # The faults are those of the cells, and `values` has other axes.
 
 
 def semi_infinite(
@@ -101,8 +114,9 @@ def semi_infinite(
     """
     spec, domain = SolveSpec.of(fn, **options), _check_domain(domain)
     cells = _check_cells(cells, _layout(domain).size)
-    x0 = lists_as_arrays("x0", x0)
-    return _solve(spec.current(_evaluate, x0, domain), x0, domain, cells)
+    x0 = numbers_and_statics("x0", x0)
+    solution = _solve(spec.current(_evaluate, x0, domain), x0, domain, cells)
+    return unwrap_static(solution) if has_static(x0) else solution
 
 
 def _evaluate(spec: SolveSpec, x0: Any, domain: tuple) -> Any:
@@ -113,20 +127,22 @@ def _evaluate(spec: SolveSpec, x0: Any, domain: tuple) -> Any:
     return spec._replace(functions=at_y).evaluate(x0)
 
 
-@functools.partial(jax.jit, static_argnames="cells")
+@functools.partial(compiled, static_argnames="cells")
 def _solve(spec: SolveSpec, x0: Any, domain: tuple, cells: tuple[int, ...]) -> SemiInfiniteSolution:
     dtype, layout = working_dtype(x0), _layout(domain)
     lower, upper = (layout.broadcast_flat("domain", "its other end", end, dtype) for end in domain)
     fn, ineq, eq, args = unwrap_static(spec.functions)
 
     def lower_level_at(x: Any) -> LowerLevelProblem:
-        of_y = Outputs(functools.partial(fn, x), None, None)
+        of_y = Outputs(functools.partial(fn, unwrap_static(x)), None, None)
         functions = spec.trace(of_y, args, layout, lower)
         return LowerLevelProblem(functions, lower, upper, cells)
 
     start = Layout.of(x0)
     blank = lower_level_at(start.unflatten(jnp.zeros(start.size, dtype)))
-    outputs = blank.functions.program.outputs.fn
+    check_real(blank.functions.program.outputs.fn, spec.absolute)
+    outputs = real_layout(blank.functions.program.outputs.fn)
+    _check_search(cells, outputs.size, start.size)
     mask = spec.absolute if spec.mask is None else spec.mask
     absolute = outputs.broadcast_flat("absolute", "the output of `fn`", mask, bool)
 
@@ -137,14 +153,16 @@ def _solve(spec: SolveSpec, x0: Any, domain: tuple, cells: tuple[int, ...]) -> S
 
     def searched(lower_level: LowerLevelProblem) -> tuple[Array, LocalMaximiser]:
         found = find_maximisers(lower_level, absolute)
-        return max_values(lower_level, found), found
+        return jnp.where(found.unbounded, jnp.nan, max_values(lower_level, found)), found
 
     problem = problem_of(searched)
     valid = jnp.all((lower <= upper) & jnp.isfinite(upper - lower))
     driver = spec.driver(problem, valid)
     result = spec.solve(driver, x0)
     _, found = driver.problem.functions.with_aux(result.point.x)
-    result = _merged(problem, result, found, lax.stop_gradient(blank.spacing))
+    result = _merged(
+        problem, _on_present_rows(problem, result), found, lax.stop_gradient(blank.spacing)
+    )
     rows, weighted = _active_rows(problem, result)
     active = jax.tree.map(lambda leaf: leaf[rows], found)
     unfinished = (result.status == int(Status.CONVERGED)) & ~jnp.all(active.converged)
@@ -161,8 +179,24 @@ def _solve(spec: SolveSpec, x0: Any, domain: tuple, cells: tuple[int, ...]) -> S
     )
     own = weighted[:, None] & (active.output[:, None] == int32(jnp.arange(outputs.size))[None, :])
     weights = outputs.unflatten(jnp.where(own, solution.weights[rows][:, None], 0))
+    weights = with_phases(weights, values)
     fields = {field.name: getattr(solution, field.name) for field in dataclasses.fields(solution)}
     return SemiInfiniteSolution(**fields | {"values": values, "weights": weights, "aux": aux}, y=y)
+
+
+def _absent_rows(problem: FlatProblem, result: RawResult) -> Array:
+    """Which objective rows are minus infinity, and so only repeat the first that is not."""
+    maxima = problem.functions.split(result.point.outputs).fn
+    return jnp.tile(maxima == -jnp.inf, problem.p // maxima.size)
+
+
+def _on_present_rows(problem: FlatProblem, result: RawResult) -> RawResult:
+    """Move the weight of the absent rows to the row that they repeat."""
+    point, absent = result.point, jnp.pad(_absent_rows(problem, result), (0, problem.m))
+    moved = jnp.sum(point.multipliers, where=absent)
+    multipliers = jnp.where(absent, 0, point.multipliers)
+    multipliers = multipliers.at[jnp.argmin(absent[: problem.p])].add(moved)
+    return result._replace(point=point._replace(multipliers=multipliers))
 
 
 def _merged(
@@ -190,7 +224,8 @@ def _active_rows(problem: FlatProblem, result: RawResult) -> tuple[Array, Array]
     weights = jnp.sum(point.multipliers[: problem.p].reshape(-1, size), axis=0)
     weights, rows = lax.top_k(jnp.pad(weights, (0, problem.n)), problem.n + 1)
     rows = jnp.sort(jnp.where(weights > 0, rows, size))
-    highest = int32(jnp.argmax(problem.rows(point.outputs)[: problem.p])) % size
+    heights = problem.rows(point.outputs)[: problem.p]
+    highest = int32(jnp.argmax(jnp.where(_absent_rows(problem, result), -jnp.inf, heights))) % size
     return jnp.where(rows < size, rows, highest), rows < size
 
 
@@ -244,9 +279,12 @@ def _check_cells(cells: Any, dimension: int) -> tuple[int, ...]:
         )
     for number in cells:
         require_count("cells", number, 1)
-    cells = tuple(map(int, cells))
-    if math.prod(cells) > DENSE_LIMIT:
-        raise ValueError(
-            f"`cells` asks for {math.prod(cells):,} cells in all; the limit is {DENSE_LIMIT:,}."
-        )
-    return cells
+    return tuple(map(int, cells))
+
+
+def _check_search(cells: tuple[int, ...], outputs: int, n: int) -> None:
+    """Every value of `fn` climbs in every cell at once, and becomes a row of the Jacobian."""
+    each = _CLIMB_ENTRIES * (len(cells) + 2) ** 2 + outputs + n
+    request = f"`cells` asks for {math.prod(cells):,} cells in all"
+    remedy = "Lower `cells`, or give `minimax` a sample of the domain's points."
+    require_room(request, math.prod(cells) * outputs * each, remedy)

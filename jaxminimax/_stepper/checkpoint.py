@@ -77,7 +77,7 @@ def _read(spec: SolveSpec, arrays: dict[str, np.ndarray], like: Any) -> StepperS
         raise ValueError(
             f"The checkpoint is of {arrays['solver']}, not of {solver.name}. {_REMEDY}"
         )
-    template = jax.eval_shape(unevaluated_state, spec, x0)
+    template = jax.eval_shape(partial(unevaluated_state, spec), x0)
     named = dict(_named_leaves(template))
     for name in sorted(named.keys() | {name for name in arrays if name.startswith("run/")}):
         stored = _described(arrays.get(name), arrays["steps"].ndim)

@@ -3,13 +3,13 @@
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from jaxminimax._api.arguments import SolveSpec
 from jaxminimax._api.build_solution import build_solution
+from jaxminimax._api.revision import compiled
 from jaxminimax._api.solution import Solution
 from jaxminimax._core.pytrees import flatten
 from jaxminimax._core.records import Record
@@ -53,13 +53,13 @@ class StepperState(Record):
     _run: DriverState | OldRun = dataclasses.field(repr=False)
 
 
-@jax.jit
+@compiled
 def unevaluated_state(spec: SolveSpec, x0: Any) -> StepperState:
     driver = spec.driver(spec.problem(x0))
     return _state(driver, spec.start(driver, flatten(x0, driver.problem.dtype)))
 
 
-@jax.jit
+@compiled
 def advanced(spec: SolveSpec, state: StepperState, steps: int) -> StepperState:
     driver, run = (
         spec.driver(spec.problem(state.x, is_new=steps == 0)),
@@ -69,7 +69,7 @@ def advanced(spec: SolveSpec, state: StepperState, steps: int) -> StepperState:
     return as_kernels(lambda: _state(driver, driver.solve(run, until=run.steps + steps)))
 
 
-@jax.jit
+@compiled
 def solution_so_far(spec: SolveSpec, state: StepperState) -> Solution:
     problem, run = spec.problem(state.x, is_new=False), lax.stop_gradient(state._run)
     assert isinstance(run, DriverState)
@@ -87,7 +87,7 @@ def migrated(spec: SolveSpec, state: StepperState) -> StepperState:
     return state._replace(_run=state._run._replace(history=old.history if spec.history else None))
 
 
-@jax.jit
+@compiled
 def _restarted(spec: SolveSpec, state: StepperState, old: OldRun) -> StepperState:
     driver = spec.driver(spec.problem(state.x))
     if spec.history and (old.history is None or len(old.history.x) != driver.history_length):

@@ -24,7 +24,7 @@ def threads(monkeypatch):
 
     jax.clear_caches()
     monkeypatch.setattr("jaxminimax._multistart.threads._cores", lambda: 3)
-    monkeypatch.setattr("jaxminimax._multistart.solve.in_threads", counting)
+    monkeypatch.setattr("jaxminimax._multistart.slices.in_threads", counting)
     return used
 
 
@@ -58,11 +58,12 @@ def test_the_callers_precision_holds_in_every_thread(threads):
     assert_allclose(result.solutions.x, [LEFT, RIGHT, RIGHT], rtol=1e-3)
 
 
-def test_functions_that_close_over_traced_values_use_no_threads(threads):
+def test_functions_that_close_over_traced_values(threads):
     def lowest(tilt):
         return jmm.multistart(lambda x: wells(x, tilt), STARTS).best.value
 
     assert_allclose(jax.grad(lowest)(0.25), LEFT)
+    threads.clear()  # The solves carry no derivatives, so they may have used threads.
     assert_allclose(jax.vmap(lowest)(np.array([0.25, -0.25])), wells(LEFT))
     assert not threads
 
