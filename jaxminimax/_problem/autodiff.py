@@ -1,7 +1,7 @@
 """Derivatives in whichever mode the user's functions allow, and of those the cheaper."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -25,12 +25,15 @@ class Modes(NamedTuple):
     # Whether a small Jacobian is best built one vector at a time. Batched, a kernel would repeat
     # the function's sines for each vector, and could not hold the products of matrices.
     in_turn: bool
+    has_rules: bool  # A custom derivative rule may hold what JAX can trace, but cannot run.
 
     @classmethod
     def of(cls, jaxpr: Any) -> Self:
         names = _operations(jaxpr)
         in_turn = "dot_general" in names or fits(jaxpr)
-        return cls("custom_vjp_call" in names, "gather" in names, in_turn)
+        reverse_only = "custom_vjp_call" in names
+        has_rules = reverse_only or "custom_jvp_call" in names
+        return cls(reverse_only, "gather" in names, in_turn, has_rules)
 
 
 def jacobian(
@@ -52,10 +55,11 @@ def jacobian(
             if x.size**2 > DENSE_LIMIT:
                 raise
     basis = jnp.eye(x.size, dtype=x.dtype)
-    if in_turn:
-        value, push = jax.linearize(function, x)
-        return value, lax.map(push, basis).T
-    return jax.vmap(lambda column: jax.jvp(function, (x,), (column,)), out_axes=(None, 1))(basis)
+    if not in_turn:
+        with suppress(NotImplementedError):  # A simulator's callback that cannot be batched.
+            return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 1))(basis)
+    value, push = jax.linearize(function, x)
+    return value, lax.map(push, basis).T
 
 
 def gradient(function: Callable[[Any], Array], x: Any, modes: Modes) -> Any:
@@ -107,6 +111,14 @@ def linearized(function: Callable[..., Any], modes: Modes, *at: Any) -> Callable
     value, pull = jax.vjp(function, *at)
     push = jax.linear_transpose(pull, value)
     return lambda *tangents: push(tangents)[0]
+
+
+def linearized_or_raise(function: Callable[..., Any], modes: Modes, *at: Any) -> Callable[..., Any]:
+    """`linearized`, which raises now if the map would fail when it is applied."""
+    push = linearized(function, modes, *at)
+    if modes.has_rules:
+        _check_runs(push, *at)
+    return push
 
 
 def _check_runs(derivative: Callable[..., Any], *at: Any) -> None:

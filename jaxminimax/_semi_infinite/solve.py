@@ -18,7 +18,13 @@ from jaxminimax._api.revision import compiled
 from jaxminimax._api.solution import Solution
 from jaxminimax._core.memory import require_room
 from jaxminimax._core.numerics import int32
-from jaxminimax._core.pytrees import Layout, lists_as_arrays, numbers_and_statics, working_dtype
+from jaxminimax._core.pytrees import (
+    Layout,
+    flatten,
+    lists_as_arrays,
+    numbers_and_statics,
+    working_dtype,
+)
 from jaxminimax._core.static import has_static, unwrap_static
 from jaxminimax._core.validation import require_count
 from jaxminimax._driver.state import RawResult
@@ -146,12 +152,13 @@ def _solve(spec: SolveSpec, x0: Any, domain: tuple, cells: tuple[int, ...]) -> S
     mask = spec.absolute if spec.mask is None else spec.mask
     absolute = outputs.broadcast_flat("absolute", "the output of `fn`", mask, bool)
 
-    def problem_of(rows: Callable[[LowerLevelProblem], tuple[Array, Any]]) -> FlatProblem:
-        functions = (lambda x, *_: rows(lower_level_at(x)), ineq, eq, spec.functions[-1])
+    def problem_of(rows: Callable[[Any], tuple[Array, Any]]) -> FlatProblem:
+        functions = (lambda x, *_: rows(x), ineq, eq, spec.functions[-1])
         mask = jnp.tile(absolute, math.prod(cells))
         return spec._replace(functions=functions, mask=mask, has_aux=True).problem(x0)
 
-    def searched(lower_level: LowerLevelProblem) -> tuple[Array, LocalMaximiser]:
+    def searched(x: Any) -> tuple[Array, LocalMaximiser]:
+        lower_level = lower_level_at(x)
         found = find_maximisers(lower_level, absolute)
         return jnp.where(found.unbounded, jnp.nan, max_values(lower_level, found)), found
 
@@ -168,10 +175,13 @@ def _solve(spec: SolveSpec, x0: Any, domain: tuple, cells: tuple[int, ...]) -> S
     unfinished = (result.status == int(Status.CONVERGED)) & ~jnp.all(active.converged)
     result = result._replace(status=jnp.where(unfinished, int(Status.STALLED), result.status))
 
-    # Derivatives are taken only at the solution, so they need no further copy of the search.
-    solution = build_solution(
-        problem_of(lambda lower_level: (max_values(lower_level, found), None)), result
-    )
+    def at_solution(x: Any) -> tuple[Array, None]:
+        """Derivatives need no further copy of the search. Differences would, and get NaN."""
+        is_there = jnp.all(flatten(x, dtype) == flatten(start.unflatten(result.point.x), dtype))
+        factor = jnp.where(is_there, 1, jnp.nan).astype(dtype)
+        return factor * max_values(lower_level_at(x), found), None
+
+    solution = build_solution(problem_of(at_solution), result)
     differentiable = result.is_differentiable
     y, values, aux = stop_gradient_unless(
         differentiable,

@@ -3,6 +3,7 @@
 With its active set held fixed, a solution is a stationary point of the Lagrangian in the free
 variables and the active multipliers. Differentiating that condition gives one symmetric linear
 system. Each rule calls the functions it defines, so every order and both modes follow from it.
+For functions without second derivatives, the system is formed by differences of their gradients.
 """
 
 from collections.abc import Callable
@@ -15,15 +16,16 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
-from jaxminimax._core.numerics import full_precision
 from jaxminimax._core.records import Scalar
-from jaxminimax._problem.autodiff import gradient, linearized
+from jaxminimax._problem.autodiff import Modes, gradient, linearized_or_raise
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import KKTPoint
 from jaxminimax._problem.tracing import Functions
 from jaxminimax._sensitivity.active_rows import ActiveRows
-from jaxminimax._sensitivity.kkt_system import solve_kkt
-from jaxminimax._sensitivity.missing import missing_tangent
+from jaxminimax._sensitivity.deferred import deferred_tangent
+from jaxminimax._sensitivity.first_order import linearise_by_differences, tangent_by_jacobian
+from jaxminimax._sensitivity.linearisation import Linearisation
+from jaxminimax._sensitivity.missing import nan_unless
 
 T = TypeVar("T")
 
@@ -69,8 +71,7 @@ def _solution_rule(primals: tuple, tangents: tuple) -> tuple[KKTPoint, KKTPoint]
     problem, found = primals
     point = implicit_solution(problem, found)
     rebuild, inputs, input_tangents = differentiated_leaves(problem, tangents[0])
-    active = ActiveRows.of(lax.stop_gradient(problem), found)
-    at_bound, modes = _at_bound(problem, found), problem.modes
+    active, modes = ActiveRows.of(lax.stop_gradient(problem), found), problem.modes
 
     def state(inputs: list[Array], x: Array, shift: Array) -> tuple[Array, Array, Array]:
         """The Lagrangian's gradient, the active rows' residuals, and the outputs."""
@@ -82,44 +83,89 @@ def _solution_rule(primals: tuple, tangents: tuple) -> tuple[KKTPoint, KKTPoint]
 
     no_shift = jnp.zeros(active.size, problem.dtype)
     try:
-        direct = linearized(lambda m: state(m, point.x, no_shift), modes, inputs)(input_tangents)
-        response = linearized(partial(state, inputs), modes, point.x, no_shift)
-    except Exception as error:  # The solve had first derivatives, so it is the second that lack.
-        return point, missing_tangent(point, input_tangents, error)
+        response = linearized_or_raise(partial(state, inputs), modes, point.x, no_shift)
+        push = linearized_or_raise(lambda m: state(m, point.x, no_shift), modes, inputs)
+        linear = Linearisation(push(input_tangents), response)
+    except Exception:  # The solve had first derivatives, so it is the second that lack.
+        return point, _tangent_by_differences(problem, tangents[0], point, active)
+    return point, _kkt_tangent(rebuild, inputs, input_tangents, found, active, linear)
+
+
+def _kkt_tangent(
+    rebuild: Callable[[list[Array]], FlatProblem],
+    inputs: list[Array],
+    input_tangents: list[Array],
+    found: KKTPoint,
+    active: ActiveRows,
+    linear: Linearisation,
+) -> KKTPoint:
+    problem = rebuild(inputs)
+    at_bound, no_shift = _at_bound(problem, found), jnp.zeros(active.size, problem.dtype)
 
     def change(dx: Array, shift: Array) -> tuple[Array, Array, Array]:
-        return jax.tree.map(jnp.add, direct, response(dx, shift))
+        return jax.tree.map(jnp.add, linear.direct, linear.response(dx, shift))
 
-    def product(dx: Array, shift: Array) -> tuple[Array, Array]:
-        stationarity, residuals, _ = response(jnp.where(at_bound, 0, dx), shift)
-        return jnp.where(at_bound, 0, stationarity), residuals
+    def held_at(inputs: list[Array]) -> Array:
+        return _active_bounds(rebuild(inputs), found)
 
-    bounds = jnp.zeros_like(point.x)
+    bounds = jnp.zeros_like(found.x)
     if problem.has_bounds:
-        bounds = jax.jvp(lambda m: _active_bounds(rebuild(m), found), (inputs,), (input_tangents,))[
-            1
-        ]
-    stationarity, residuals, _ = change(bounds, no_shift) if problem.has_bounds else direct
-    with full_precision():
-        dx, shift = solve_kkt(
-            product, jnp.where(at_bound, 0, -stationarity), -residuals, found.x_scale
-        )
+        _, bounds = jax.jvp(held_at, (inputs,), (input_tangents,))
+    stationarity, residuals, _ = change(bounds, no_shift) if problem.has_bounds else linear.direct
+    dx, shift = linear.solve(at_bound, -stationarity, -residuals, found.x_scale)
     dx = jnp.where(at_bound, bounds, dx)
     stationarity, _, outputs = change(dx, shift)
     bound_multipliers = jnp.where(at_bound, -stationarity, 0)
-    return point, KKTPoint(
-        dx, outputs, active.scatter(shift), bound_multipliers, jnp.zeros_like(point.x)
+    return KKTPoint(dx, outputs, active.scatter(shift), bound_multipliers, jnp.zeros_like(found.x))
+
+
+def _tangent_by_differences(
+    problem: FlatProblem, problem_tangent: FlatProblem, point: KKTPoint, active: ActiveRows
+) -> KKTPoint:
+    places, input_tangents = _differentiated_places(problem_tangent)
+
+    def kkt_rule(primals: tuple, input_tangents: list[Array]) -> tuple[Array, ...]:
+        problem, point, active = primals
+        rebuild, inputs = _leaves_at(problem, places)
+        linear, known = linearise_by_differences(
+            rebuild, inputs, input_tangents, point, active, _at_bound(problem, point)
+        )
+        found = _kkt_tangent(rebuild, inputs, input_tangents, point, active, linear)
+        return tuple(map(nan_unless, known, (found.x, found.multipliers, found.bound_multipliers)))
+
+    def outputs_rule(primals: tuple, tangents: list[Array]) -> Array:
+        problem, x = primals
+        rebuild, inputs = _leaves_at(problem, places)
+        return tangent_by_jacobian(
+            lambda m: rebuild(m[1:]).functions(m[0]), problem.modes, [x, *inputs], tangents, x.dtype
+        )
+
+    like: tuple[Array, ...] = point.x, point.multipliers, point.bound_multipliers
+    effects = problem.functions.program.jaxpr.effects
+    dx, multipliers, held = deferred_tangent(
+        kkt_rule, (problem, point, active), input_tangents, like, effects
     )
+    tangents = [dx, *input_tangents]
+    outputs = deferred_tangent(outputs_rule, (problem, point.x), tangents, point.outputs, effects)
+    return KKTPoint(dx, outputs, multipliers, held, jnp.zeros_like(point.x))
 
 
 def _aux_rule(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-    rebuild, inputs, input_tangents = differentiated_leaves(primals, tangents)
+    places, input_tangents = _differentiated_places(tangents)
     found, modes = outputs_and_aux(*primals), primals[0].program.modes
+
+    def with_aux(primals: tuple) -> tuple[Callable, Modes, list[Array]]:
+        rebuild, inputs = _leaves_at(primals, places)
+        return lambda m: Functions.with_aux(*rebuild(m)), modes, inputs
+
+    def by_jacobian(primals: tuple, input_tangents: list[Array]) -> Any:
+        return tangent_by_jacobian(*with_aux(primals), input_tangents, primals[1].dtype)
+
     try:
-        push = linearized(lambda m: Functions.with_aux(*rebuild(m)), modes, inputs)
-        return found, push(input_tangents)
-    except Exception as error:
-        return found, missing_tangent(found, input_tangents, error)
+        return found, linearized_or_raise(*with_aux(primals))(input_tangents)
+    except Exception:
+        effects = primals[0].program.jaxpr.effects
+        return found, deferred_tangent(by_jacobian, primals, input_tangents, found, effects)
 
 
 outputs_and_aux.defjvp(_aux_rule, symbolic_zeros=True)
@@ -132,13 +178,22 @@ def differentiated_leaves(problem: T, tangent: T) -> tuple[Callable, list[Array]
 
     Pushing explicit zeros through the others could give NaN, as for the exponent of `x ** 2.5`.
     """
-    leaves, structure = jax.tree.flatten(problem)
+    places, tangents = _differentiated_places(tangent)
+    return *_leaves_at(problem, places), tangents
+
+
+def _differentiated_places(tangent: Any) -> tuple[list[int], list[Array]]:
     tangents = jax.tree.leaves(tangent)
     places = [
         place
         for place, leaf in enumerate(tangents)
         if not isinstance(leaf, SymbolicZero) and leaf.dtype != jax.dtypes.float0
     ]
+    return places, [tangents[place] for place in places]
+
+
+def _leaves_at(problem: T, places: list[int]) -> tuple[Callable[[list[Array]], T], list[Array]]:
+    leaves, structure = jax.tree.flatten(problem)
 
     def rebuild(inputs: list[Array]) -> T:
         replaced = dict(zip(places, inputs, strict=True))
@@ -146,7 +201,7 @@ def differentiated_leaves(problem: T, tangent: T) -> tuple[Callable, list[Array]
             structure, (replaced.get(i, leaf) for i, leaf in enumerate(leaves))
         )
 
-    return rebuild, [leaves[place] for place in places], [tangents[place] for place in places]
+    return rebuild, [leaves[place] for place in places]
 
 
 def _at_bound(problem: FlatProblem, found: KKTPoint) -> Array:

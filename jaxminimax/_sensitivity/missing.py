@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -32,6 +32,15 @@ def missing_tangent(primal: T, input_tangents: list[Array], cause: Exception) ->
     return jax.tree.map(tangent_of, primal)
 
 
+def nan_unless(is_known: Array, tangent: Array) -> Array:
+    """`tangent`, or NaN. Zero stays zero in both modes, so that a loss can mask a lane out."""
+
+    def spoil(_: Any, right: Array) -> Array:
+        return jnp.where(is_known | (right == 0), right, jnp.nan)
+
+    return lax.custom_linear_solve(lambda same: same, tangent, spoil, symmetric=True)
+
+
 def _forward(link: Array, *, cause: str) -> Array:
     del cause
     return link * jnp.nan
@@ -41,9 +50,8 @@ def _reverse(cotangent: Any, _: Any, *, cause: str) -> list[None]:
     if isinstance(cotangent, ad.Zero):
         return [None]
     raise TypeError(
-        "This derivative needs second derivatives of the functions, but their own derivative "
-        "rule cannot be differentiated. The first derivative of `value` needs none. Asking for "
-        f"them raised {cause}"
+        "This derivative needs second derivatives of the functions, or differences in their place, "
+        f"and could have neither. The first derivative of `value` needs none. The cause is {cause}"
     )
 
 

@@ -156,8 +156,6 @@ def test_a_function_with_only_a_reverse_rule():
 
     assert_allclose(solve(1.0).raise_on_failure().x, [1, 4 / 3], atol=1e-8)
     assert_allclose(jax.grad(lambda scale: solve(scale).value)(2.0), 25 / 9)
-    with pytest.raises(TypeError, match="second derivatives"):
-        jax.make_jaxpr(jax.grad(lambda scale: solve(scale).x[0]))(2.0)
 
 
 def test_a_function_with_only_a_forward_rule():

@@ -1,4 +1,4 @@
-"""The derivative of `value`, for functions that JAX can differentiate only once."""
+"""Derivatives of a solution, for functions that JAX can differentiate only once."""
 
 import jax
 import jax.numpy as jnp
@@ -74,24 +74,37 @@ RISING = {
 }
 
 
-@pytest.mark.parametrize("name", RISING)
-def test_value_in_both_modes_with_aux(name):
+def meeting(name):
+    """A solve whose functions meet at `x = a / 2`, and the slope of its value at `a = 3`."""
     rising, twin = RISING[name]
 
-    def solve(a):  # The two meet at x = a / 2.
+    def solve(a):
         def fn(x):
             return [rising(x), rising(a - x)], (rising(x), 7)
 
         return jmm.minimax(fn, 1.2, has_aux=True)
 
-    expected = (twin(1.5 + 1e-5) - twin(1.5 - 1e-5)) / 4e-5
+    return solve, (twin(1.5 + 1e-5) - twin(1.5 - 1e-5)) / 4e-5
+
+
+@pytest.mark.parametrize("name", RISING)
+def test_forward_mode_with_aux(name):
+    solve, expected = meeting(name)
     _, tangents = jax.jvp(solve, (3.0,), (1.0,))
-    assert_allclose(tangents.value, expected, rtol=1e-6)
-    assert np.isnan(tangents.x)
-    slopes = jax.jit(jax.vmap(jax.grad(lambda a: solve(a).value)))(jnp.full(2, 3.0))
-    assert_allclose(slopes, expected, rtol=1e-6)
-    with pytest.raises(TypeError, match="second derivatives"):
-        jax.make_jaxpr(jax.grad(lambda a: solve(a).x))(3.0)
+    assert_allclose([tangents.value, *tangents.values, tangents.aux[0]], expected, rtol=1e-6)
+    assert_allclose(tangents.x, 0.5, rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["eigvals", "foreign tangent", "foreign adjoint"])
+def test_reverse_mode_in_a_batch(name):
+    solve, expected = meeting(name)
+
+    def loss(a):
+        sol = solve(a)
+        return sol.value + sol.x + sol.values[1]
+
+    slopes = jax.jit(jax.vmap(jax.grad(loss)))(jnp.full(2, 3.0))
+    assert_allclose(slopes, 2 * expected + 0.5, rtol=1e-6)
 
 
 def pair(x, a):

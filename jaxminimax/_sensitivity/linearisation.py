@@ -1,0 +1,34 @@
+"""The KKT conditions to first order, however their derivatives were found."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxminimax._core.numerics import full_precision
+from jaxminimax._sensitivity.kkt_system import solve_kkt
+
+
+class Linearisation(NamedTuple):
+    """How the Lagrangian's gradient, the active rows' residuals and the outputs change."""
+
+    direct: tuple[Array, Array, Any]  # With the inputs.
+    response: Callable[[Array, Array], tuple[Array, Array, Any]]  # With `x` and the multipliers.
+
+    def solve(
+        self,
+        at_bound: Bool[Array, " n"],
+        stationarity: Float[Array, " n"],
+        residuals: Float[Array, " active"],
+        x_scale: Float[Array, " n"],
+    ) -> tuple[Float[Array, " n"], Float[Array, " active"]]:
+        """The change of the free variables and of the multipliers that has this response."""
+
+        def product(dx: Array, shift: Array) -> tuple[Array, Array]:
+            stationarity, residuals, _ = self.response(jnp.where(at_bound, 0, dx), shift)
+            return jnp.where(at_bound, 0, stationarity), residuals
+
+        with full_precision():
+            return solve_kkt(product, jnp.where(at_bound, 0, stationarity), residuals, x_scale)
