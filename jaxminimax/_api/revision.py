@@ -42,11 +42,13 @@ class _Watch:
             if _WATCHES.get(key) is self:
                 del _WATCHES[key]
             self.jitted.clear()
+            self.results.clear()
             self.structure, self.code, self.seen = None, None, _Seen(Snapshot([]), None)
 
         roots, weak, _ = _compiled_in(structure)
         self.structure = structure
         self.jitted: dict[Callable, Callable] = {}
+        self.results: dict[Static, Any] = {}  # The structures that `compiled_maker` keeps.
         self.code = getattr(roots[0], "__code__", type(roots[0]))  # Of `fn`, unless it is a pytree.
         self.seen = _Seen(Snapshot(roots, weak), None)
         # Once one of these is gone, no call can bring this set again.
@@ -133,6 +135,28 @@ def compiled(function: Callable[..., T], **options: Any) -> Callable[..., T]:
         if function not in jitted:
             jitted[function] = jax.jit(functools.partial(function), **options)
         return jitted[function](spec, *arguments, **keywords)
+
+    return call
+
+
+def compiled_maker(function: Callable[..., T], **options: Any) -> Callable[..., T]:
+    """`compiled`, for a function whose result holds a traced program in its structure.
+
+    JAX's caches keep the structure of a result, and a program may hold the user's data. So the
+    structure stays with the user's functions, and only a key to it passes through `jit`.
+    """
+
+    @functools.partial(compiled, **options)
+    @functools.wraps(function)
+    def flat(spec: Any, *arguments: Any, **keywords: Any) -> tuple[list[Any], Static]:
+        key, results = Static(object()), spec.revision._watch.results
+        leaves, results[key] = jax.tree.flatten(function(spec, *arguments, **keywords))
+        return leaves, key
+
+    @functools.wraps(function)
+    def call(spec: Any, *arguments: Any, **keywords: Any) -> T:
+        leaves, key = flat(spec, *arguments, **keywords)
+        return spec.revision._watch.results[key].unflatten(leaves)
 
     return call
 

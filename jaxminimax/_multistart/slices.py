@@ -32,6 +32,7 @@ from jaxminimax._multistart.threads import calls_python, in_threads
 from jaxminimax._xla_cpu import as_kernels, fits_one_kernel
 
 _SLICE_SECONDS = 0.1  # Hundreds of times the cost of a call, and still prompt if the pace drops.
+_MOST_GROWTH = 16  # A few cheap turns, as of starts that fail at once, say little of the pace.
 _MOST_TURNS = 2**30  # Counters are int32.
 
 PackedPool = list[Array]
@@ -134,7 +135,7 @@ def _in_slices(
             count, *pool = resume(starts, pool, np.int32(turns))
             done = int(count.block_until_ready())  # That wait yields to Ctrl-C.
             fitting = turns * _SLICE_SECONDS / (time.perf_counter() - began)
-            turns = min(max(int(fitting), 1), _MOST_TURNS)
+            turns = min(max(int(fitting), 1), _MOST_GROWTH * turns, _MOST_TURNS)
             if notify is not None:
                 notify(count)
     return pool

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from jaxminimax._api.arguments import SolveSpec
 from jaxminimax._api.build_solution import build_solution
-from jaxminimax._api.revision import compiled
+from jaxminimax._api.revision import compiled, compiled_maker
 from jaxminimax._api.solution import Solution
 from jaxminimax._core.pytrees import Layout, flatten, numbers_and_statics
 from jaxminimax._core.records import Flag
@@ -134,7 +134,7 @@ def _solve(
     return _result(spec, problem, _raw_results(spec, problem, flat, mesh, chunk_size))
 
 
-@compiled
+@compiled_maker
 def _flattened(spec: SolveSpec, starts: Any, is_new: Flag | bool) -> tuple[FlatProblem, Array]:
     problem = spec.problem(jax.tree.map(itemgetter(0), starts), is_new)
     flat = jax.vmap(lambda x: flatten(x, problem.dtype))(lax.stop_gradient(starts))
@@ -142,7 +142,7 @@ def _flattened(spec: SolveSpec, starts: Any, is_new: Flag | bool) -> tuple[FlatP
     return problem, flat
 
 
-@partial(compiled, static_argnames="chunk_size")
+@partial(compiled_maker, static_argnames="chunk_size")
 def _work(spec: SolveSpec, starts: Any, chunk_size: int | None) -> Work:
     problem, flat = _flattened(spec, starts, is_new=True)
     spec = lax.stop_gradient(spec)
@@ -171,7 +171,6 @@ def _gathered(
     return _result(spec, problem, results)
 
 
-@partial(compiled, static_argnames=("mesh", "lanes"))
 def _raw_results(
     spec: SolveSpec, problem: FlatProblem, flat: Array, mesh: Mesh | None, lanes: int | None
 ) -> RawResult:

@@ -56,7 +56,7 @@ def interrupted():
     timer = threading.Timer(0.5, press)
     timer.start()
     try:
-        jmm.multistart(fn, STARTS, args=(10**6,))  # This would take minutes.
+        jmm.multistart(fn, STARTS, args=(50_000,))  # Short steps, but many seconds in all.
     except KeyboardInterrupt:
         for thread in working:
             thread.join()
