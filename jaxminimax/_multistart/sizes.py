@@ -15,6 +15,8 @@ _HISTORY_SCALARS = 4  # The fields of `History` other than `x`.
 
 
 def default_lanes(driver: Driver) -> int:
+    if driver.problem.functions.program.has_black_box:
+        return 1  # Its lanes would run in turn anyway, and only make each turn longer.
     on_cpu = jax.default_backend() == "cpu"
     most = _CPU_LANES if on_cpu else _ACCELERATOR_LANES
     entries = _CPU_ENTRIES if on_cpu else _ACCELERATOR_ENTRIES

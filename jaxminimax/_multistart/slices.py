@@ -4,7 +4,8 @@ Nothing can stop a compiled program once it runs. So the program pauses after a 
 turns, and Python calls it again, with as many as fit in a slice at the last one's pace.
 
 JAX's context managers hold for one thread only. So the program is traced and compiled on the
-caller's thread, and other threads only run the executable.
+caller's thread, and other threads only run the executable. Even a lone share gets a thread, since a
+program with host callbacks keeps the thread that called it from seeing Ctrl-C.
 """
 
 import contextlib
@@ -24,7 +25,6 @@ from jaxminimax._core.numerics import int32
 from jaxminimax._core.records import Record, static
 from jaxminimax._driver.loop import Driver
 from jaxminimax._multistart.batch import in_blocks
-from jaxminimax._multistart.interrupt import interrupt_kept
 from jaxminimax._multistart.packed import Packing
 from jaxminimax._multistart.pool import Notify, Pool, Start, one_by_one, refilling, until_tested
 from jaxminimax._multistart.sizes import check_lanes, default_lanes
@@ -47,7 +47,6 @@ class _Program:
 
         self._resume = jax.jit(resume, donate_argnames="pool")
         self._compiled: dict[Any, Callable[..., list[Array]]] = {}
-        self.calls_python = calls_python(jaxpr)
 
     def compiled(self, constants: list[Array], starts: Array, pool: PackedPool) -> Callable:
         place = starts.sharding, starts.committed
@@ -111,10 +110,7 @@ class Work(Record):
     def finish(self, notify: Notify) -> list[PackedPool]:
         """The full pool of each share. This uses up the empty ones."""
         resume = self.program.compiled(self.constants, *self.shares[0])
-        if len(self.shares) > 1:
-            return in_threads(partial(_in_slices, resume, notify), self.shares)
-        with interrupt_kept() if self.program.calls_python else contextlib.nullcontext():
-            return [_in_slices(resume, notify, self.shares[0], Event())]
+        return in_threads(partial(_in_slices, resume, notify), self.shares)
 
 
 @contextlib.contextmanager
@@ -133,9 +129,9 @@ def _in_slices(
         while done < len(starts) and not stop.is_set():
             began = time.perf_counter()
             count, *pool = resume(starts, pool, np.int32(turns))
-            done = int(count.block_until_ready())  # That wait yields to Ctrl-C.
+            done = int(count)
             fitting = turns * _SLICE_SECONDS / (time.perf_counter() - began)
             turns = min(max(int(fitting), 1), _MOST_GROWTH * turns, _MOST_TURNS)
-            if notify is not None:
+            if notify is not None and not stop.is_set():
                 notify(count)
     return pool

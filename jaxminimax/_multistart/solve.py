@@ -158,7 +158,7 @@ def _finished(work: Work, total: int, progress: bool) -> list[PackedPool]:
     try:
         return work.finish(partial(bar.show, total=total))
     finally:
-        bar.close(_constant())
+        bar.close(work.shares[0][0])  # Ready: after Ctrl-C, a new array would wait for the slice.
 
 
 @partial(compiled, static_argnames="packing")

@@ -39,8 +39,14 @@ def calls_python(jaxpr: Any) -> bool:
 def in_threads(solve: Callable[[S, Event], T], shares: Sequence[S]) -> list[T]:
     """`solve(share, stop)` for each share. `stop` is set once nobody waits for the result."""
     executor, stop = ThreadPoolExecutor(len(shares), "multistart"), Event()
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def finish(share: S) -> T:
+        with jax.enable_x64(x64):  # Unlike other settings, it acts at run time, on callbacks.
+            return solve(share, stop)
+
     try:
-        return list(executor.map(solve, shares, [stop] * len(shares)))
+        return list(executor.map(finish, shares))
     finally:
         stop.set()
         executor.shutdown(wait=False)

@@ -68,16 +68,16 @@ def test_functions_that_close_over_traced_values(threads):
     assert not threads
 
 
-def test_functions_that_call_back_use_no_threads(threads):
+def test_functions_that_call_back_use_one_thread(threads):
     def fn(x):
         jax.debug.callback(id, x)
         return wells(x)
 
     assert_allclose(jmm.multistart(fn, STARTS).best.x, LEFT)
-    assert not threads
+    assert threads == [1]
 
 
-def test_derivative_rules_that_call_back_use_no_threads(threads):
+def test_derivative_rules_that_call_back_use_one_thread(threads):
     @jax.custom_jvp
     def square(x):
         return x**2
@@ -88,7 +88,7 @@ def test_derivative_rules_that_call_back_use_no_threads(threads):
     square.defjvps(lambda dx, _, x: dx * slope(x))
     found = jmm.multistart(lambda x: [square(x - 1), square(x + 3)], STARTS[:-1])
     assert_allclose(found.solutions.x, -1)
-    assert not threads
+    assert threads == [1]
 
 
 def test_constant_starts_under_jit(threads):
