@@ -82,3 +82,15 @@ def test_a_stepper_remembers_from_step_to_step():
         state = stepper.step(state)
     np.testing.assert_allclose(state.x, 1, rtol=1e-4)
     assert len(points) == len(set(points))
+
+
+def test_derivatives_of_a_solution():
+    """The rows meet at `x[0] = a / 2`, and only curvature holds `x[1]` at `a^2`."""
+    box = jmm.black_box(lambda x, a: np.exp([x[0], a - x[0]]) + np.cosh(x[1] - a * a), 2)
+
+    def solve(a):
+        sol = jmm.minimax(box, [0.1, 0.1], args=(a,), bounds=(-5, 5))
+        return jnp.append(sol.x, sol.value)
+
+    found = jax.jit(jax.jacrev(solve))(1.0)
+    np.testing.assert_allclose(found, [0.5, 2, np.exp(0.5) / 2], rtol=1e-4)
