@@ -9,6 +9,8 @@ from jaxminimax._api.revision import compiled
 from jaxminimax._api.solution import Solution
 from jaxminimax._core.pytrees import numbers_and_statics
 from jaxminimax._core.static import has_static, unwrap_static
+from jaxminimax._problem.flat_problem import FlatProblem
+from jaxminimax._problem.on_mesh import on_mesh
 from jaxminimax._solvers.base import Solver
 
 
@@ -122,5 +124,7 @@ def _solve_from(spec: SolveSpec, x0: Any) -> Solution:
 
 @compiled
 def _solve(spec: SolveSpec, x0: Any) -> Solution:
-    problem = spec.problem(x0)
-    return build_solution(problem, spec.solve(spec.driver(problem), x0))
+    def solve(problem: FlatProblem, spec: SolveSpec, x0: Any) -> Solution:
+        return build_solution(problem, spec.solve(spec.driver(problem), x0))
+
+    return on_mesh(solve, spec.problem(x0), spec, x0)

@@ -22,6 +22,11 @@ def epsilon(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
+def is_symbolic(shape: tuple) -> bool:
+    """Whether `jax.export` has left a size open."""
+    return not all(isinstance(size, (int, np.integer)) for size in shape)
+
+
 def max_abs(values: Array, axis: int | None = None) -> Array:
     """The largest magnitude; zero if there is none."""
     return jnp.max(jnp.abs(values), axis=axis, initial=None if values.size else 0)
@@ -61,8 +66,11 @@ def concatenate(parts: list[Array]) -> Array:
 
     In jaxlib 0.10 to 0.12, lowering gives up on an empty slice of a concatenation, and then every
     callback and LAPACK call in the program fails to compile. The call hides the concatenation.
+    An export with a symbolic size has its calls inlined, and there XLA aborts if the slice falls
+    among empty parts. So those are left out.
     """
-    return jnp.concatenate(parts)
+    filled = [part for part in parts if part.shape[0] != 0]
+    return jnp.concatenate(filled or parts, dtype=jnp.result_type(*parts))
 
 
 def int32(value: ArrayLike) -> Array:

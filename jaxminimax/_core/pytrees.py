@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Shaped
 
+from jaxminimax._core.meshes import replicated
 from jaxminimax._core.numerics import concatenate
 from jaxminimax._core.static import Static
 
@@ -172,7 +173,8 @@ class Layout:
 def flatten(tree: Any, dtype: Any = None, *, on_host: bool = False) -> Any:
     """All the leaves of `tree` as one real vector, of `dtype` if given. `on_host` uses NumPy."""
     xp: Any = np if on_host else jnp
-    leaves = [xp.ravel(xp.asarray(leaf)) for leaf in jax.tree.leaves(tree)]
+    leaves = [xp.asarray(leaf) for leaf in jax.tree.leaves(tree)]
+    leaves = [xp.ravel(leaf) for leaf in (leaves if on_host else replicated(leaves))]
     leaves = [part for a in leaves for part in ((a.real, a.imag) if _is_complex(a) else (a,))]
     if not leaves:
         return xp.zeros(0, dtype)

@@ -14,6 +14,8 @@ from jaxminimax._api.arguments import SolveSpec
 from jaxminimax._api.build_solution import build_solution
 from jaxminimax._api.revision import compiled, compiled_maker
 from jaxminimax._api.solution import Solution
+from jaxminimax._core.meshes import mesh_of, replicated
+from jaxminimax._core.numerics import is_symbolic
 from jaxminimax._core.pytrees import Layout, flatten, numbers_and_statics
 from jaxminimax._core.records import Flag
 from jaxminimax._core.static import has_static, unwrap_static
@@ -27,6 +29,7 @@ from jaxminimax._multistart.sizes import check_results
 from jaxminimax._multistart.slices import PackedPool, Work, unchecked
 from jaxminimax._multistart.threads import useful_threads
 from jaxminimax._problem.flat_problem import FlatProblem
+from jaxminimax._problem.on_mesh import on_mesh, runs_per_device
 
 
 def multistart(
@@ -80,6 +83,8 @@ def multistart(
             "Every leaf of `starts` must have the same leading axis, with one entry for each "
             f"start, but the shapes are {Layout.of(starts)}."
         )
+    if any(map(is_symbolic, lengths)):
+        raise ValueError("The number of `starts` cannot be symbolic. Export a `vmap` of `minimax`.")
     spec, (total,) = SolveSpec.of(fn, **options), lengths.pop()
     if goal is not None:
         spec = spec.with_goals(goal, weight)
@@ -95,7 +100,7 @@ def _solve_from(
     if mesh is None and _is_eager((spec, starts)):
         with unchecked():
             work = _work(spec, starts, lanes)
-        if _is_eager(work):  # The functions may close over a tracer.
+        if work is not None and _is_eager(work):  # The functions may close over a tracer.
             return _gathered(spec, starts, _finished(work, total, spec.progress), work.packing)
     return _solve(spec, starts, mesh, lanes)
 
@@ -123,19 +128,26 @@ def _is_at_hand(leaf: Any) -> bool:
 
 
 def _evaluate(spec: SolveSpec, starts: Any) -> Any:
-    return spec.evaluate(jax.tree.map(itemgetter(0), starts))
+    return spec.evaluate(jax.tree.map(itemgetter(0), replicated(starts)))
 
 
 @partial(compiled, static_argnames=("mesh", "chunk_size"))
 def _solve(
     spec: SolveSpec, starts: Any, mesh: Mesh | None, chunk_size: int | None
 ) -> MultistartResult:
-    problem, flat = _flattened(spec, starts, is_new=True)
-    return _result(spec, problem, _raw_results(spec, problem, flat, mesh, chunk_size))
+    def solve(problem: FlatProblem, flat: Array, spec: SolveSpec) -> MultistartResult:
+        return _result(spec, problem, _raw_results(spec, problem, flat, mesh, chunk_size))
+
+    if mesh is None:
+        return on_mesh(solve, *_flattened(spec, starts, is_new=True), spec)
+    with jax.sharding.use_abstract_mesh(mesh_of((spec, starts))):  # As under `jax.set_mesh`.
+        spec = replicated(spec)
+        return solve(*_flattened(spec, starts, is_new=True), spec)
 
 
 @compiled_maker
 def _flattened(spec: SolveSpec, starts: Any, is_new: Flag | bool) -> tuple[FlatProblem, Array]:
+    starts = replicated(starts)
     problem = spec.problem(jax.tree.map(itemgetter(0), starts), is_new)
     flat = jax.vmap(lambda x: flatten(x, problem.dtype))(lax.stop_gradient(starts))
     check_results(spec.driver(problem), len(flat))
@@ -143,8 +155,10 @@ def _flattened(spec: SolveSpec, starts: Any, is_new: Flag | bool) -> tuple[FlatP
 
 
 @partial(compiled_maker, static_argnames="chunk_size")
-def _work(spec: SolveSpec, starts: Any, chunk_size: int | None) -> Work:
+def _work(spec: SolveSpec, starts: Any, chunk_size: int | None) -> Work | None:
     problem, flat = _flattened(spec, starts, is_new=True)
+    if runs_per_device(problem, (spec, flat)):
+        return None
     spec = lax.stop_gradient(spec)
     driver = spec.driver(problem)
     threads = 1 if chunk_size or spec.progress else useful_threads(driver)

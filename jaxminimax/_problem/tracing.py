@@ -11,6 +11,7 @@ from jax.core import eval_jaxpr
 from jaxtyping import Float
 
 from jaxminimax._black_box.attach import attach, memories
+from jaxminimax._core.numerics import is_symbolic
 from jaxminimax._core.pytrees import Layout, flatten
 from jaxminimax._core.records import Flag, Record, static
 from jaxminimax._problem.autodiff import Modes, jacobian
@@ -69,6 +70,11 @@ class Functions(Record):
             return flatten(outputs, x.dtype), aux
 
         closed, (_, aux) = jax.make_jaxpr(joined, return_shape=True)(x)
+        if is_symbolic((x.size, *closed.out_avals[0].shape)):
+            raise ValueError(
+                "The sizes of `x0` and of the outputs of `fn`, `ineq` and `eq` cannot be symbolic. "
+                "Pad them to a fixed size, or export once for each size."
+            )
         precision = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
         structure, modes = jax.tree.structure(aux), Modes.of(closed.jaxpr)
         boxed = bool(memories(closed.jaxpr))

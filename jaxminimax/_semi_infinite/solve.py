@@ -39,6 +39,7 @@ from jaxminimax._semi_infinite.lower_level import (
     find_maximisers,
 )
 from jaxminimax._semi_infinite.moduli import real_layout, with_phases
+from jaxminimax._semi_infinite.on_mesh import at_one_point, on_mesh
 from jaxminimax._sensitivity.implicit import outputs_and_aux
 
 # Along each axis, by dimension. Odd, so that a peak in the middle is not on a wall.
@@ -126,15 +127,24 @@ def semi_infinite(
 
 
 def _evaluate(spec: SolveSpec, x0: Any, domain: tuple) -> Any:
-    layout = _layout(domain)
-    y = layout.broadcast_flat("domain", "its other end", domain[0], working_dtype(x0))
-    fn, *others = unwrap_static(spec.functions)
-    at_y = (lambda x, *args: fn(x, layout.unflatten(y), *args), *others)
-    return spec._replace(functions=at_y).evaluate(x0)
+    return at_one_point(spec, _corner(x0, domain)).evaluate(x0)
+
+
+def _corner(x0: Any, domain: tuple) -> Any:
+    layout, dtype = _layout(domain), working_dtype(x0)
+    lower, upper = (layout.broadcast_flat("domain", "its other end", end, dtype) for end in domain)
+    # Inside `shard_map`, a point of the domain varies if either end does.
+    return layout.unflatten(jnp.minimum(lower, upper))
 
 
 @functools.partial(compiled, static_argnames="cells")
 def _solve(spec: SolveSpec, x0: Any, domain: tuple, cells: tuple[int, ...]) -> SemiInfiniteSolution:
+    return on_mesh(functools.partial(_solution, cells), spec, x0, domain, _corner(x0, domain))
+
+
+def _solution(
+    cells: tuple[int, ...], spec: SolveSpec, x0: Any, domain: tuple
+) -> SemiInfiniteSolution:
     dtype, layout = working_dtype(x0), _layout(domain)
     lower, upper = (layout.broadcast_flat("domain", "its other end", end, dtype) for end in domain)
     fn, ineq, eq, args = unwrap_static(spec.functions)

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
+from jaxminimax._core.meshes import summed
 from jaxminimax._core.records import Scalar
 from jaxminimax._problem.autodiff import Modes, gradient, linearized_or_raise
 from jaxminimax._problem.flat_problem import FlatProblem
@@ -61,7 +62,7 @@ def _value_rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
     gradients = gradient(lagrangian, inputs, problem.modes)
     terms = (
-        jnp.sum(a * b).real.astype(problem.dtype)
+        summed(jnp.sum(a * b).real.astype(problem.dtype), like=point.x)
         for a, b in zip(gradients, input_tangents, strict=True)
     )
     return optimal_value(*primals), sum(terms, jnp.zeros((), problem.dtype))

@@ -22,6 +22,7 @@ from jaxminimax._sensitivity.iterative import solve_iteratively
 from jaxminimax._sensitivity.least_norm import solve_least_norm
 from jaxminimax._sensitivity.null_space import Product
 from jaxminimax._sensitivity.regular import solve_regular
+from jaxminimax._sharding import with_plain_closure
 
 # Up to this many variables, forming and inverting the matrix takes hundredths of a second.
 _ALWAYS_FORMED = 400
@@ -52,8 +53,9 @@ def solve_kkt(
     def apply(unknown: Array) -> Array:
         return concatenate(list(product(unknown[:n], unknown[n:])))
 
+    right = concatenate([a, b])
     found = lax.custom_linear_solve(
-        apply, concatenate([a, b]), partial(_solve, x_scale), symmetric=True
+        with_plain_closure(apply, right), right, partial(_solve, x_scale), symmetric=True
     )
     return found[:n], found[n:]
 

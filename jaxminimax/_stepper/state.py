@@ -17,6 +17,8 @@ from jaxminimax._driver.history import History
 from jaxminimax._driver.loop import Driver
 from jaxminimax._driver.state import DriverState, WarmStartData
 from jaxminimax._driver.status import Status
+from jaxminimax._problem.flat_problem import FlatProblem
+from jaxminimax._problem.on_mesh import on_mesh
 from jaxminimax._xla_cpu import as_kernels
 
 
@@ -55,26 +57,32 @@ class StepperState(Record):
 
 @compiled
 def unevaluated_state(spec: SolveSpec, x0: Any) -> StepperState:
-    driver = spec.driver(spec.problem(x0))
-    return _state(driver, spec.start(driver, flatten(x0, driver.problem.dtype)))
+    def start(problem: FlatProblem, spec: SolveSpec, x0: Any) -> StepperState:
+        driver = spec.driver(problem)
+        return _state(driver, spec.start(driver, flatten(x0, problem.dtype)))
+
+    return on_mesh(start, spec.problem(x0), spec, x0)
 
 
 @compiled
 def advanced(spec: SolveSpec, state: StepperState, steps: int) -> StepperState:
-    driver, run = (
-        spec.driver(spec.problem(state.x, is_new=steps == 0)),
-        lax.stop_gradient(state._run),
-    )
-    assert isinstance(run, DriverState)
-    return as_kernels(lambda: _state(driver, driver.solve(run, until=run.steps + steps)))
+    def advance(
+        problem: FlatProblem, spec: SolveSpec, run: DriverState, steps: int
+    ) -> StepperState:
+        driver = spec.driver(problem)
+        return as_kernels(lambda: _state(driver, driver.solve(run, until=run.steps + steps)))
+
+    problem = spec.problem(state.x, is_new=steps == 0)
+    return on_mesh(advance, problem, spec, lax.stop_gradient(state._run), steps)
 
 
 @compiled
 def solution_so_far(spec: SolveSpec, state: StepperState) -> Solution:
-    problem, run = spec.problem(state.x, is_new=False), lax.stop_gradient(state._run)
-    assert isinstance(run, DriverState)
-    run = run._replace(status=jnp.where(run.running, int(Status.MAX_STEPS), run.status))
-    return build_solution(problem, spec.driver(problem).result(run))
+    def build(problem: FlatProblem, spec: SolveSpec, run: DriverState) -> Solution:
+        run = run._replace(status=jnp.where(run.running, int(Status.MAX_STEPS), run.status))
+        return build_solution(problem, spec.driver(problem).result(run))
+
+    return on_mesh(build, spec.problem(state.x, is_new=False), spec, lax.stop_gradient(state._run))
 
 
 def migrated(spec: SolveSpec, state: StepperState) -> StepperState:

@@ -10,7 +10,7 @@ from jax.custom_batching import custom_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr
 
-from jaxminimax._xla_cpu.devices import Flat, unless_divided
+from jaxminimax._xla_cpu.devices import Flat, where_allowed
 
 
 def kernel(program: ClosedJaxpr, *inputs: Any) -> list[Any]:
@@ -22,8 +22,15 @@ def kernel(program: ClosedJaxpr, *inputs: Any) -> list[Any]:
     def using_all(*inputs: Any) -> list[Any]:
         return _marked(_call(program, inputs), inlineable="false")
 
-    outputs = using_all(*lax.optimization_barrier(inputs))
+    outputs = using_all(*_behind_barrier(inputs))
     return _marked(outputs, xla_cpu_small_call="true", inlineable="false")
+
+
+def _behind_barrier(inputs: tuple) -> Any:
+    """Inside `shard_map`, one barrier for all would make all vary if any does."""
+    if len({jax.typeof(array).manual_axis_type for array in inputs}) > 1:
+        return map(lax.optimization_barrier, inputs)
+    return lax.optimization_barrier(inputs)
 
 
 def _call(program: ClosedJaxpr, inputs: tuple) -> list[Any]:
@@ -38,15 +45,15 @@ def _marked(outputs: list[Any], **attributes: str) -> list[Any]:
 
 
 def lane_by_lane(
-    alone: Flat, in_loop: Flat, divided: Flat, varying: Callable[[list[bool]], list[bool]]
+    alone: Flat, in_loop: Flat, plain: Flat, varying: Callable[[list[bool]], list[bool]]
 ) -> Flat:
     """`alone`, which `vmap` replaces with one kernel that loops over the equal `in_loop`.
 
     No lane then waits for the loops of a slower one. Given which inputs differ between lanes,
     `varying` tells which outputs do. The others stay shared, as does all that is built from them.
-    A program that is divided among devices runs the equal `divided`, batched the ordinary way.
+    A program that cannot hold kernels runs the equal `plain`, batched the ordinary way.
     """
-    call = custom_vmap(partial(unless_divided, alone, divided))
+    call = custom_vmap(partial(where_allowed, alone, plain))
 
     @call.def_vmap
     def _(lanes: int, batched: list[bool], *inputs: Any) -> tuple[list[Any], list[bool]]:
@@ -58,7 +65,7 @@ def lane_by_lane(
             return lax.map(lane, [a if b else None for a, b in zip(inputs, batched, strict=True)])
 
         looping = partial(kernel, jax.make_jaxpr(loop)(*inputs))
-        wide = jax.vmap(divided, tuple(0 if b else None for b in batched), axis_size=lanes)
+        wide = jax.vmap(plain, tuple(0 if b else None for b in batched), axis_size=lanes)
         outputs = lane_by_lane(looping, loop, wide, varying)(*inputs)
         # An empty batch has no first lane from which to take a shared output.
         differ = [differs or not lanes for differs in varying(batched)]

@@ -1,7 +1,8 @@
-"""Keep kernels out of a program that XLA divides among devices.
+"""Keep kernels out of a program that cannot hold them, which is known only when it is lowered.
 
-It could put communication inside a kernel, which cannot hold any, and it cannot divide a loop over
-lanes. On how many devices a program runs is known only when it is lowered.
+In a program that it divides among devices, XLA could put communication inside a kernel, and it
+cannot divide a loop over lanes. An export with a symbolic size hands that size to every call, and
+XLA aborts on a kernel with an input that it does not use.
 """
 
 from collections.abc import Callable
@@ -14,24 +15,28 @@ from jax.interpreters import mlir
 Flat = Callable[..., list[Any]]
 
 
-def unless_divided(fast: Flat, plain: Flat, *inputs: Any) -> list[Any]:
-    """`fast(*inputs)`, or the equal `plain(*inputs)` in a divided program. Do not batch it."""
-    mesh = jax.sharding.get_abstract_mesh()
-    if jax.device_count() == 1 or (not mesh.empty and mesh.are_all_axes_manual):
-        return fast(*inputs)
-    whole, divided = (jax.make_jaxpr(function)(*inputs) for function in (fast, plain))
-    return _choice.bind(*inputs, whole=whole, divided=divided)
+def where_allowed(fast: Flat, plain: Flat, *inputs: Any) -> list[Any]:
+    """`fast(*inputs)`, or the equal `plain(*inputs)` where kernels cannot run. Do not batch it."""
+    return _choice.bind(*inputs, fast=jax.make_jaxpr(fast)(*inputs), plain=plain)
 
 
-def _lower(context: Any, *inputs: Any, whole: ClosedJaxpr, divided: ClosedJaxpr) -> Any:
-    devices = context.module_context.axis_context
-    alone = isinstance(devices, mlir.ShardingContext) and devices.num_devices == 1
-    alone &= not context.module_context.lowering_parameters.for_export  # Its caller may divide it.
-    return mlir.lower_fun(jaxpr_as_fun(whole if alone else divided))(context, *inputs)
+def _allows_kernels(module: Any) -> bool:
+    if module.shape_poly_state.dim_vars or tuple(module.platforms) != ("cpu",):
+        return False
+    devices = module.axis_context
+    if isinstance(devices, mlir.SPMDAxisContext):
+        return devices.manual_axes == set(devices.mesh.axis_names) or devices.mesh.size == 1
+    may_be_divided = module.lowering_parameters.for_export and jax.device_count() > 1
+    return getattr(devices, "num_devices", 1) == 1 and not may_be_divided
 
 
-_choice = Primitive("unless_divided")
+def _lower(context: Any, *inputs: Any, fast: ClosedJaxpr, plain: Flat) -> Any:
+    chosen = jaxpr_as_fun(fast) if _allows_kernels(context.module_context) else plain
+    return mlir.lower_fun(chosen)(context, *inputs)
+
+
+_choice = Primitive("where_allowed")
 _choice.multiple_results = True
-_choice.def_impl(lambda *inputs, whole, divided: jaxpr_as_fun(divided)(*inputs))
-_choice.def_abstract_eval(lambda *_, whole, divided: divided.out_avals)
+_choice.def_impl(lambda *inputs, fast, plain: plain(*inputs))
+_choice.def_abstract_eval(lambda *_, fast, plain: fast.out_avals)
 mlir.register_lowering(_choice, _lower)

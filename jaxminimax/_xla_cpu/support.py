@@ -10,6 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal, jaxprs_in_params
 
+from jaxminimax._core.meshes import is_sharded
+from jaxminimax._core.numerics import is_symbolic
+
 _TESTED_RELEASES = ((0, 10), (0, 12))
 # From these sizes on, XLA hands reductions and matrix products to a library, outside any kernel.
 _LIBRARY_ELEMENTS, _LIBRARY_DIMENSION = 4096, 8
@@ -23,9 +26,9 @@ _PLAIN = frozenset(
     closed_call complex concatenate cond conj convert_element_type copy cos cosh custom_jvp_call
     custom_vmap_call div dynamic_slice dynamic_update_slice eq erf erfc exp exp2 expm1 floor gather
     ge gt imag integer_pow iota is_finite jit le log log1p logistic lt max min mul ne neg not
-    one_minus_square optimization_barrier or pad pow real rem reshape rev round rsqrt scan select_n
-    sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose
-    unless_divided unstack while xla_metadata_value xor""".split()
+    one_minus_square optimization_barrier or pad pow pvary real rem reshape reshard retype rev round
+    rsqrt scan select_n sign sin sinh slice split sqrt square squeeze stack stop_gradient sub tan
+    tanh tile transpose unstack where_allowed while xla_metadata_value xor""".split()
 )
 
 
@@ -83,7 +86,10 @@ def is_listed(equation: Any) -> bool:
 
 def supports(equation: Any) -> bool:
     name, operands = equation.primitive.name, [variable.aval for variable in equation.invars]
-    if not all(_has_common_dtype(v.aval) for v in (*equation.invars, *equation.outvars)):
+    types = [atom.aval for atom in (*equation.invars, *equation.outvars)]
+    if not all(map(_has_common_dtype, types)):
+        return False
+    if any(is_symbolic(kind.shape) or is_sharded(kind) for kind in types):
         return False
     if name not in _REDUCTIONS and name != "dot_general":
         return name in _PLAIN
@@ -103,7 +109,8 @@ def supports(equation: Any) -> bool:
 def is_large(equation: Any) -> bool:
     """Whether the runtime's threads and libraries would do better than a kernel."""
     atoms = (*equation.invars, *equation.outvars)
-    return any(getattr(atom.aval, "size", 0) >= _LIBRARY_ELEMENTS for atom in atoms)
+    sizes = [getattr(atom.aval, "size", 0) for atom in atoms]
+    return is_symbolic(tuple(sizes)) or max(sizes, default=0) >= _LIBRARY_ELEMENTS
 
 
 def _has_common_dtype(operand: Any) -> bool:

@@ -37,10 +37,11 @@ def unrolled(jaxpr: Any) -> Any:
         name, params = equation.primitive.name, equation.params
         if _is_short(equation):
             factors = (atom.aval for atom in equation.invars)
-            if name == "dot_general":
-                call = spelled_out(lax.add, (0,), *factors)
-            else:
-                call = spelled_out(_OPERATIONS[name], params["axes"], *factors)
+            with equation.ctx.manager:  # The user's function may have been traced on a mesh.
+                if name == "dot_general":
+                    call = spelled_out(lax.add, (0,), *factors)
+                else:
+                    call = spelled_out(_OPERATIONS[name], params["axes"], *factors)
             return equation.replace(primitive=call.primitive, params=call.params)
         if key := _BODIES.get(name):
             return equation.replace(params={**params, key: jax.tree.map(body, params[key])})

@@ -1,0 +1,62 @@
+"""The user's functions, which keep their types inside a program that has plain ones."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+from jax.core import eval_jaxpr
+from jax.tree_util import Partial
+
+from jaxminimax._core.meshes import varying_axes
+from jaxminimax._sharding.collectives import communicates, without_sums
+from jaxminimax._sharding.retype import as_plain, plain, plain_context, retyped
+
+
+def with_plain_types(jaxpr: Any) -> Any:
+    """The user's `jaxpr`, taking and giving plain types, for its constants too."""
+    if communicates(jaxpr):
+        raise ValueError(
+            "The functions communicate between devices, as `psum` does, but each device has a "
+            "solve of its own, with its own number of steps. Communicate before the solve, and "
+            "pass the result in `args`."
+        )
+    return _between_retypes(without_sums(jaxpr))
+
+
+def as_plain_function(function: Callable[..., Any], *like: Any) -> Partial:
+    """The user's `function` of arguments `like` these, as a pytree of what it closes over."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*like)
+    jaxpr, structure = with_plain_types(closed.jaxpr), jax.tree.structure(shapes)
+
+    def call(constants: list[Array], *arguments: Any) -> Any:
+        outputs = eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(structure, outputs)
+
+    return Partial(call, list(closed.consts))
+
+
+def with_plain_closure(function: Callable[[Array], Array], like: Array) -> Callable[[Array], Array]:
+    """`function` of an array `like` this, closing over nothing that varies inside a `shard_map`.
+
+    A linearisation of the user's functions closes over values of their types.
+    """
+    closed = jax.make_jaxpr(function)(like)
+    jaxpr, constants = closed.jaxpr, closed.consts
+    if not varying_axes(map(jax.typeof, constants)):
+        return lambda array: eval_jaxpr(jaxpr, constants, array)[0]
+    inner, hidden = _between_retypes(jaxpr), list(map(as_plain, constants))
+    return lambda array: retyped(eval_jaxpr(inner, hidden, array)[0], jax.typeof(array))
+
+
+def _between_retypes(jaxpr: Any) -> Any:
+    types = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
+    count = len(jaxpr.constvars)
+
+    def call(*arrays: Array) -> list[Array]:
+        typed = list(map(retyped, arrays, types))
+        return list(map(as_plain, eval_jaxpr(jaxpr, typed[:count], *typed[count:])))
+
+    with plain_context(jax.sharding.get_abstract_mesh()):
+        found = jax.make_jaxpr(call)(*map(plain, types)).jaxpr
+    return found.replace(constvars=found.invars[:count], invars=found.invars[count:])
