@@ -146,16 +146,17 @@ def compiled_maker(function: Callable[..., T], **options: Any) -> Callable[..., 
     structure stays with the user's functions, and only a key to it passes through `jit`.
     """
 
-    @functools.partial(compiled, **options)
     @functools.wraps(function)
     def flat(spec: Any, *arguments: Any, **keywords: Any) -> tuple[list[Any], Static]:
         key, results = Static(object()), spec.revision._watch.results
         leaves, results[key] = jax.tree.flatten(function(spec, *arguments, **keywords))
         return leaves, key
 
+    jitted = compiled(flat, **options)
+
     @functools.wraps(function)
     def call(spec: Any, *arguments: Any, **keywords: Any) -> T:
-        leaves, key = flat(spec, *arguments, **keywords)
+        leaves, key = jitted(spec, *arguments, **keywords)
         return spec.revision._watch.results[key].unflatten(leaves)
 
     return call

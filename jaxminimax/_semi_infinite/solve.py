@@ -25,7 +25,7 @@ from jaxminimax._core.pytrees import (
     numbers_and_statics,
     working_dtype,
 )
-from jaxminimax._core.static import has_static, unwrap_static
+from jaxminimax._core.static import has_static, unwrap_static, wrap_static
 from jaxminimax._core.validation import require_count
 from jaxminimax._driver.state import RawResult
 from jaxminimax._driver.status import Status
@@ -187,7 +187,8 @@ def _solution(
 
     def at_solution(x: Any) -> tuple[Array, None]:
         """Derivatives need no further copy of the search. Differences would, and get NaN."""
-        is_there = jnp.all(flatten(x, dtype) == flatten(start.unflatten(result.point.x), dtype))
+        solved = flatten(start.unflatten(result.point.x), dtype)
+        is_there = jnp.all(flatten(wrap_static(x), dtype) == solved)
         factor = jnp.where(is_there, 1, jnp.nan).astype(dtype)
         return factor * max_values(lower_level_at(x), found), None
 

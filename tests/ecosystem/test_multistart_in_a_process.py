@@ -1,22 +1,18 @@
 """What needs a process of its own: Ctrl-C, a second device, and a cap on memory."""
 
-import json
-import pathlib
-import subprocess
 import sys
 
 import pytest
 from numpy.testing import assert_allclose
+
+from tests.support import scenes
 
 pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
 
 
 @pytest.fixture(scope="module")
 def found():
-    command = [sys.executable, "-m", "tests.ecosystem.multistart_in_a_process"]
-    root = pathlib.Path(__file__).parents[2]
-    output = subprocess.check_output(command, cwd=root, text=True, timeout=300)
-    return json.loads(output.splitlines()[-1])
+    return scenes.run("tests.ecosystem.multistart_in_a_process")
 
 
 def test_the_callers_context_managers_hold_for_all_threads(found):

@@ -1,25 +1,18 @@
 """`training` on a batch or a model that is divided among devices, against closed forms."""
 
-import json
-import pathlib
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 from tests.ecosystem.training_on_devices import GROUPS, INPUTS, SLOPE
+from tests.support import scenes
 
 MESHES = ["Explicit", "Explicit, set", "Auto"]
 
 
 @pytest.fixture(scope="module")
 def found():
-    command = [sys.executable, "-m", "tests.ecosystem.training_on_devices"]
-    root = pathlib.Path(__file__).parents[2]
-    output = subprocess.check_output(command, cwd=root, text=True, timeout=300)
-    return json.loads(output.splitlines()[-1])
+    return scenes.run("tests.ecosystem.training_on_devices")
 
 
 @pytest.mark.parametrize("way", [*MESHES, "shard_map", "unchecked", "pmap", "vmap", "outside"])
