@@ -31,7 +31,7 @@ def on_mesh(solve: Callable[..., T], spec: SolveSpec, x0: Any, domain: tuple, y:
     def converted(function: Callable[..., Any] | None, *like: Any) -> Any:
         if function is None:
             return None
-        return as_plain_function(lambda *point: function(*point, *args), *like)
+        return as_plain_function(lambda *point: function(*unwrap_static(point), *args), *like)
 
     with contextlib.nullcontext() if spec.revision is None else spec.revision.tracing():
         functions = converted(fn, x, y), converted(ineq, x), converted(eq, x), ()

@@ -9,6 +9,7 @@ from jax.core import eval_jaxpr
 from jax.tree_util import Partial
 
 from jaxminimax._core.meshes import varying_axes
+from jaxminimax._core.static import wrap_static
 from jaxminimax._sharding.collectives import communicates, without_sums
 from jaxminimax._sharding.retype import as_plain, plain, plain_context, retyped
 
@@ -30,7 +31,7 @@ def as_plain_function(function: Callable[..., Any], *like: Any) -> Partial:
     jaxpr, structure = with_plain_types(closed.jaxpr), jax.tree.structure(shapes)
 
     def call(constants: list[Array], *arguments: Any) -> Any:
-        outputs = eval_jaxpr(jaxpr, constants, *jax.tree.leaves(arguments))
+        outputs = eval_jaxpr(jaxpr, constants, *jax.tree.leaves(wrap_static(arguments)))
         return jax.tree.unflatten(structure, outputs)
 
     return Partial(call, list(closed.consts))
