@@ -16,6 +16,7 @@ from jaxminimax._semi_infinite.solve import SemiInfiniteSolution, semi_infinite
 from jaxminimax._solvers.charalambous_conn.solver import CharalambousConn
 from jaxminimax._solvers.feasible_descent.gqp import GQP
 from jaxminimax._solvers.feasible_descent.polak_mayne_trahan import PolakMayneTrahan
+from jaxminimax._solvers.interior_point.solver import InteriorPoint
 from jaxminimax._solvers.linearisation.barrier import Barrier
 from jaxminimax._solvers.linearisation.han import Han
 from jaxminimax._solvers.linearisation.pshenichnyi import Pshenichnyi
@@ -36,6 +37,7 @@ __all__ = [
     "CharalambousConn",
     "Han",
     "History",
+    "InteriorPoint",
     "LimitedMemory",
     "MaynePolak",
     "MultistartResult",

@@ -22,6 +22,7 @@ from jaxminimax._api.checks import (
 from jaxminimax._api.limits import (
     MOST_STEPS,
     checked_max_steps,
+    checked_smoothing,
     checked_tol,
     working_max_steps,
     working_tol,
@@ -34,15 +35,13 @@ from jaxminimax._core.records import Flag, Record, static
 from jaxminimax._core.static import has_static, unwrap_static, wrap_weakly
 from jaxminimax._core.validation import require_choice, require_instance
 from jaxminimax._driver.loop import Driver
-from jaxminimax._driver.progress_bar import solve_with_bar
-from jaxminimax._driver.state import DriverState, RawResult, WarmStartData
+from jaxminimax._driver.state import DriverState, WarmStartData
 from jaxminimax._driver.termination.tolerances import default_tolerance
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.rows import Goals
 from jaxminimax._problem.tracing import Functions, Outputs
 from jaxminimax._solvers.base import Solver, WarmStart
 from jaxminimax._solvers.choice import default_solver
-from jaxminimax._xla_cpu import as_kernels
 
 
 class SolveSpec(Record):
@@ -61,6 +60,7 @@ class SolveSpec(Record):
     history: bool = static()
     history_steps: int | None = static()
     progress: bool = static()
+    smoothing: Any = None
     verbose: bool = dataclasses.field(default=False, metadata={"static": True})
     revision: Revision | None = dataclasses.field(default=None, metadata={"static": True})
 
@@ -82,6 +82,7 @@ class SolveSpec(Record):
         history: bool = False,
         progress: bool = False,
         verbose: bool = False,
+        smoothing: Any = None,
         **unknown: Any,
     ) -> Self:
         if unknown:
@@ -117,6 +118,7 @@ class SolveSpec(Record):
             history=history,
             progress=progress,
             verbose=verbose,
+            smoothing=checked_smoothing(smoothing),
         )
 
     def with_goals(self, goal: Any, weight: Any) -> Self:
@@ -173,6 +175,7 @@ class SolveSpec(Record):
             ),
             has_lower=lower is not None,
             has_upper=upper is not None,
+            smoothing=None if self.smoothing is None else jnp.asarray(self.smoothing).astype(dtype),
         )
         return problem._replace(functions=functions.in_solve(problem.lower, problem.upper, is_new))
 
@@ -197,11 +200,6 @@ class SolveSpec(Record):
             valid=valid,
             verbose=self.verbose,
         )
-
-    def solve(self, driver: Driver, x0: Any) -> RawResult:
-        spec, x = jax.lax.stop_gradient((self, flatten(x0, driver.problem.dtype)))
-        solve = partial(solve_with_bar, driver) if self.progress else driver.solve
-        return as_kernels(lambda: driver.result(solve(spec.start(driver, x))))
 
     def start(self, driver: Driver, x: Float[Array, " n"]) -> DriverState:
         problem, memory = driver.problem, self.memory

@@ -11,6 +11,7 @@ from jaxminimax._core.records import Flag
 from jaxminimax._driver.state import RawResult
 from jaxminimax._driver.status import Status
 from jaxminimax._problem.flat_problem import FlatProblem
+from jaxminimax._sensitivity.central_path import central_point
 from jaxminimax._sensitivity.implicit import implicit_solution, optimal_value, outputs_and_aux
 
 T = TypeVar("T")
@@ -19,9 +20,18 @@ T = TypeVar("T")
 def build_solution(problem: FlatProblem, result: RawResult) -> Solution:
     # Stopping both ends keeps a failed run's NaN out of arguments that other lanes share.
     differentiable = result.is_differentiable
+    if problem.smoothing is not None:  # A run that ended in restoration has no weights.
+        differentiable &= (problem.smoothing > 0) & jnp.any(
+            result.point.multipliers[: problem.p] > 0
+        )
     problem = stop_gradient_unless(differentiable, problem)
     functions, variables = problem.functions, problem.functions.program.variables
-    point = implicit_solution(problem, result.point)
+    if problem.smoothing is None:
+        point = implicit_solution(problem, result.point)
+        value = optimal_value(problem, result.point, result.value)
+    else:
+        point = central_point(problem, result.point)
+        value = problem.measure(point.outputs)[0]
     structure = functions.program.aux_structure
     aux = (
         outputs_and_aux(functions, point.x)[1] if structure.num_leaves else structure.unflatten([])
@@ -31,7 +41,7 @@ def build_solution(problem: FlatProblem, result: RawResult) -> Solution:
     multipliers = functions.unflatten(problem.output_multipliers(point.multipliers, outputs))
     fields = {
         "x": variables.unflatten(point.x),
-        "value": optimal_value(problem, result.point, result.value),
+        "value": value,
         "values": functions.unflatten(point.outputs).fn,
         "aux": aux,
         "weights": multipliers.fn,

@@ -1,5 +1,6 @@
-"""`tol` and `max_steps`, brought within the range of the solve's own number types."""
+"""`tol`, `max_steps` and `smoothing`, brought within the range of the solve's own number types."""
 
+import numbers
 from typing import Any
 
 import jax
@@ -31,6 +32,19 @@ def checked_max_steps(max_steps: Any) -> Any:
         return max_steps
     require_count("max_steps", max_steps)
     return int(max_steps)
+
+
+def checked_smoothing(smoothing: Any) -> Any:
+    """None, a tracer, or a positive float. No point passes for a tracer that is not positive."""
+    smoothing = _scalar("smoothing", smoothing)
+    if smoothing is None or isinstance(smoothing, jax.core.Tracer):
+        return smoothing
+    is_number = isinstance(smoothing, numbers.Real) and not isinstance(smoothing, bool)
+    if not (is_number and 0 < smoothing < np.inf):
+        raise ValueError(
+            f"`smoothing` must be a positive number, or None for none, but got {smoothing!r}."
+        )
+    return float(smoothing)
 
 
 def working_tol(tol: Any, dtype: Any) -> Array:

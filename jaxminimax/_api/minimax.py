@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from jaxminimax._api import dispatch
 from jaxminimax._api.arguments import SolveSpec
 from jaxminimax._api.build_solution import build_solution
 from jaxminimax._api.revision import compiled
@@ -31,6 +32,7 @@ def minimax(
     history: bool = False,
     progress: bool = False,
     verbose: bool = False,
+    smoothing: Any = None,
 ) -> Solution:
     """Find a local minimum of `max(fn(x))` with `ineq(x) <= 0`, `eq(x) == 0` and bounds on `x`.
 
@@ -50,7 +52,7 @@ def minimax(
         eq: Called like `fn`. Returns values to keep at zero.
         absolute: True minimises the largest magnitude, or the modulus of a complex value. A boolean
             mask, shaped like the output of `fn`, takes the magnitude of only some real functions.
-        solver: The method. None picks `SQP()`, or `LimitedMemory()` for many variables.
+        solver: The method. None picks one from the shapes, the structure and the platform.
         tol: The relative tolerance of the first-order conditions: by default 1e-8 in float64 and
             1e-5 in float32.
         max_steps: The budget of steps. The default depends on the solver and the size.
@@ -60,6 +62,9 @@ def minimax(
         history: Whether to record the iterates in `Solution.history`.
         progress: Whether to show a tqdm bar.
         verbose: Whether to print a line for each step, under `jit` too.
+        smoothing: A positive `mu`, in the units of `fn`, for the point of the central path instead
+            of the solution: each weight times its function's distance below the level, and each
+            multiplier times its slack, equals `mu`. That point moves smoothly with the problem.
 
     Returns:
         A `Solution`. Numerical trouble never raises, so check its `success`.
@@ -86,6 +91,7 @@ def minimax(
         history=history,
         progress=progress,
         verbose=verbose,
+        smoothing=smoothing,
     )
     return _solve_from(spec, x0)
 
@@ -125,6 +131,6 @@ def _solve_from(spec: SolveSpec, x0: Any) -> Solution:
 @compiled
 def _solve(spec: SolveSpec, x0: Any) -> Solution:
     def solve(problem: FlatProblem, spec: SolveSpec, x0: Any) -> Solution:
-        return build_solution(problem, spec.solve(spec.driver(problem), x0))
+        return build_solution(problem, dispatch.solve(spec, spec.driver(problem), x0))
 
     return on_mesh(solve, spec.problem(x0), spec, x0)

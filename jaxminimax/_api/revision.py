@@ -43,7 +43,7 @@ class _Watch:
                 del _WATCHES[key]
             self.jitted.clear()
             self.results.clear()
-            self.structure, self.code, self.seen = None, None, _Seen(Snapshot([]), None)
+            vars(self).update(structure=None, code=None, seen=_Seen(Snapshot([]), None))
 
         roots, weak, _ = _compiled_in(structure)
         self.structure = structure

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxminimax._core.records import Flag, Integer
 
@@ -35,6 +35,17 @@ def max_abs(values: Array, axis: int | None = None) -> Array:
 def first_true(holds: Bool[Array, " k"]) -> Integer:
     """The first index that `holds`, or the last if none does. `argmax` compiles to far more."""
     return jnp.min(jnp.where(holds, jnp.arange(holds.size, dtype=jnp.int32), holds.size - 1))
+
+
+def largest(values: Float[Array, " r"], k: int) -> tuple[Float[Array, " k"], Int[Array, " k"]]:
+    """The `k` largest of values that are not negative, and their places.
+
+    They are ranked in float32, for which XLA has a kernel that is ten times as fast as its sort.
+    """
+    keys = jnp.sqrt(values).astype(jnp.float32)  # The root halves the range of exponents.
+    keys = jnp.where(values > 0, jnp.maximum(keys, np.finfo(np.float32).tiny), 0)
+    places = jax.lax.top_k(keys, k)[1]
+    return values[places], places
 
 
 def is_power_of_two(count: Integer) -> Flag:

@@ -25,7 +25,7 @@ def has_diverged(problem: FlatProblem, last: Iterate, point: Iterate, bound: Sca
     unlimited = outwards & jnp.isinf(jnp.where(x > 0, problem.upper, problem.lower))
     bottomless = point.value < -(float(jnp.finfo(x.dtype).max) ** _NEAR_OVERFLOW)
     far = jnp.any(unlimited & (bottomless | (jnp.abs(x) > bound)))
-    margin = probe_length(x) * (jnp.abs(point.jacobian) @ jnp.abs(x))
+    margin = probe_length(x) * (abs(point.jacobian) @ jnp.abs(x))
     # A row that is rising towards its level will stop the run, however far off it is.
     rises = point.jacobian @ (x - last.x) + jnp.where(point.is_objective, fall, 0)
     blocks = (last.offsets < -margin) & (rises > margin)

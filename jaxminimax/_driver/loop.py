@@ -1,13 +1,15 @@
 """The one loop, for every solver: steps until the stopping test is due, then the test."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import partial
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
 from jaxminimax._core.numerics import full_precision, int32, max_abs, select
-from jaxminimax._core.records import Flag, Integer, Scalar
+from jaxminimax._core.records import Flag, Integer, Record, Scalar, static
 from jaxminimax._driver.divergence import divergence_bound
 from jaxminimax._driver.history import History
 from jaxminimax._driver.log import log_end, log_step
@@ -19,22 +21,22 @@ from jaxminimax._driver.step import step
 from jaxminimax._driver.termination.certificate import certify
 from jaxminimax._problem.faults import Fault, find_faults
 from jaxminimax._problem.flat_problem import FlatProblem
-from jaxminimax._problem.iterate import Iterate, KKTPoint
+from jaxminimax._problem.iterate import KKTPoint
 from jaxminimax._solvers.base import Solver, WarmStart
 from jaxminimax._xla_cpu import packed_while_loop
 
 _SHORTER = 30  # After a test that fails, the next waits for a step this many times shorter.
+_BLOCK = 4  # Steps between an accelerator's waits for the host.
 
 
-@dataclass(frozen=True)
-class Driver:
+class Driver(Record):
     problem: FlatProblem
-    solver: Solver
+    solver: Solver = static()
     tol: Scalar
     max_steps: Integer | int
-    history_length: int  # Zero keeps no history.
-    valid: Flag | bool = True  # False ends the run as invalid bounds do.
-    verbose: bool = False
+    history_length: int = static()  # Zero keeps no history.
+    valid: Flag | bool  # False ends the run as invalid bounds do.
+    verbose: bool = static()
 
     def solve(self, run: DriverState, until: Integer | None = None) -> DriverState:
         """Go on to the end, or only `until` that many steps have been taken."""
@@ -45,9 +47,10 @@ class Driver:
             return run.running & ((run.steps < until) | run.is_in(Phase.START))
 
         def steps_and_test(run: DriverState) -> DriverState:
-            run = packed_while_loop(lambda run: going(run) & ~run.is_due, self.advance, run)
+            run = packed_while_loop(lambda run: going(run) & ~run.is_due, advance, run, _BLOCK)
             return self.judge(run)
 
+        advance = partial(self.advance, linearize=self.solver._linearizer(self.problem))
         end = packed_while_loop(going, steps_and_test, run)
         if self.verbose:
             log_end(run, end)
@@ -64,8 +67,9 @@ class Driver:
         x_scale = jnp.maximum(run.x_scale, jnp.abs(x))
         faults = jnp.pad(run.faults, (run.multipliers.size - run.faults.size, 0)).astype(x.dtype)
         remembered = jnp.where(run.status == int(Status.NONFINITE), -faults, run.multipliers)
+        multipliers = problem.merged(run.multipliers, run.outputs)
         return RawResult(
-            point=KKTPoint(x, run.outputs, run.multipliers, run.bound_multipliers, x_scale),
+            point=KKTPoint(x, run.outputs, multipliers, run.bound_multipliers, x_scale),
             value=value,
             violation=violation,
             status=run.status,
@@ -93,6 +97,10 @@ class Driver:
         zero, zeros, no = jnp.zeros((), dtype), jnp.zeros_like(x), jnp.array(False)
         rows = jnp.zeros(problem.p + problem.m, dtype)
         typical_x = zeros if typical_x is None else typical_x
+        outputs = jnp.full(problem.functions.size, jnp.nan, dtype)
+        jacobian = jax.ShapeDtypeStruct((outputs.size, x.size), dtype)
+        blank = jax.eval_shape(self.solver._point, problem, x, outputs, jacobian)
+        blank = jax.tree.map(jnp.zeros_like, blank)
         with full_precision():
             solver_state = self.solver._init(problem, WarmStart(rows) if warm is None else warm)
         return DriverState(
@@ -102,8 +110,8 @@ class Driver:
             retries=int32(0),
             faults=jnp.zeros(problem.functions.size, jnp.int32),
             solver_state=solver_state,
-            point=Iterate(x, rows, jnp.zeros((rows.size, x.size), dtype), problem.p, no),
-            outputs=jnp.full(problem.functions.size, jnp.nan, dtype),
+            point=blank._replace(x=x, needed=no),
+            outputs=outputs,
             multipliers=rows,
             bound_multipliers=zeros,
             optimality=zero + 1,
@@ -124,14 +132,14 @@ class Driver:
             history=History._blank(self.history_length, x) if self.history_length else None,
         )
 
-    def advance(self, run: DriverState) -> DriverState:
+    def advance(self, run: DriverState, linearize: Callable | None = None) -> DriverState:
         """Evaluate the trial point and find the next. This is the only call for a Jacobian.
 
         For a run that `is_stepping` no longer, the result is cheap and means nothing.
         """
         problem, history = self.problem, run.history
-        outputs, jacobian = problem.functions.linearize(run.trial)
-        point = problem.point(run.trial, outputs, jacobian)
+        outputs, jacobian = (linearize or problem.functions.linearize)(run.trial)
+        point = self.solver._point(problem, run.trial, outputs, jacobian)
         is_repeat = run.is_in(Phase.RESTART) | run.is_in(Phase.RESUME)
         # A line search has counted the point that it found.
         is_new = ~is_repeat & ((run.step_length == 0) | (run.retries > 0))
@@ -162,7 +170,9 @@ class Driver:
         """Make the stopping test if it is due. Then the run ends, goes on, or starts afresh."""
         due, has_budget = run.running & run.is_due, run.steps < self.max_steps
         with full_precision():
-            certificate = certify(self.problem, run.point, run.multipliers, self.tol, due)
+            certificate = certify(
+                self.problem, run.point, run.multipliers, self.tol, due, run.proposed
+            )
             endings = {
                 Status.CONVERGED: certificate.passes & certificate.feasible,
                 Status.INFEASIBLE: certificate.passes,
@@ -174,7 +184,7 @@ class Driver:
                 bound_multipliers=certificate.bound_multipliers,
                 optimality=jnp.where(due, certificate.optimality, run.optimality),
                 feasible=certificate.feasible,
-                flat=max_abs(run.point.jacobian[: run.point.p]) == 0,
+                flat=max_abs(run.point.objective_slopes) == 0,
                 x_scale=certificate.sizes,
                 is_due=jnp.array(False),
                 short_step=jnp.where(due, shorter, run.short_step),

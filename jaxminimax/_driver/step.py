@@ -31,6 +31,8 @@ def step(
     sizes = jnp.maximum(jnp.abs(point.x), typical_x)
     taken = max_abs(safe_divide(point.x - run.point.x, sizes))
     proposed = max_abs(safe_divide(direction.step, sizes))
+    if problem.smoothing is not None:
+        proposed = jnp.maximum(proposed, jnp.where(direction.is_undamped, 0, probe_length(sizes)))
 
     in_restoration = jnp.asarray(direction.in_restoration)
     weights = jnp.where(point.is_objective | in_restoration, direction.multipliers, 0)
@@ -43,7 +45,10 @@ def step(
 
     # A variable that has not yet left zero has shown nothing of its units.
     has_units = stepped | jnp.all((point.x != 0) | (direction.step == 0))
-    is_short = has_units & (proposed < _least_useful_step(point, direction, run.short_step, tol))
+    least = run.short_step
+    if problem.smoothing is None:
+        least = _least_useful_step(point, direction, least, tol)
+    is_short = has_units & (proposed < least)
     is_short &= stepped | (proposed > 0)
 
     searching = point.needed & may_go_on & ~is_short

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from jaxminimax._core.numerics import DENSE_LIMIT
+from jaxminimax._problem.constant_parts import at_identity
 from jaxminimax._xla_cpu import equations, fits, is_small
 
 # What JAX raises on reversing a `while_loop`, or a foreign call that has only a forward rule.
@@ -57,7 +58,8 @@ def jacobian(
     basis = jnp.eye(x.size, dtype=x.dtype)
     if not in_turn:
         with suppress(NotImplementedError):  # A simulator's callback that cannot be batched.
-            return jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 1))(basis)
+            columns = jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 1))
+            return columns(basis) if small else at_identity(columns, basis)
     value, push = jax.linearize(function, x)
     return value, lax.map(push, basis).T
 

@@ -3,8 +3,10 @@
 import enum
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float, Int
+
+from jaxminimax._xla_cpu import is_small
 
 
 class Fault(enum.IntEnum):
@@ -20,9 +22,18 @@ def find_faults(
     outputs: Float[Array, " outputs"], jacobian: Float[Array, "outputs n"]
 ) -> Int[Array, " outputs"]:
     """Minus infinity marks an absent row, unless an infinite gradient shows it to be a pole."""
-    is_absent = outputs == -jnp.inf
-    slopes = jnp.where(jnp.isnan(jacobian), _code(Fault.NAN_GRADIENT), _code(Fault.NONE))
-    slopes = jnp.max(jnp.where(jnp.isinf(jacobian), _code(Fault.INFINITE_GRADIENT), slopes), axis=1)
+    is_absent, none = outputs == -jnp.inf, jnp.zeros(outputs.shape, jnp.int32)
+
+    def of_gradients() -> Array:
+        codes = jnp.where(jnp.isnan(jacobian), _code(Fault.NAN_GRADIENT), _code(Fault.NONE))
+        return jnp.max(
+            jnp.where(jnp.isinf(jacobian), _code(Fault.INFINITE_GRADIENT), codes), axis=1
+        )
+
+    if is_small(jacobian.size):
+        slopes = of_gradients()
+    else:
+        slopes = lax.cond(jnp.isfinite(jnp.sum(jacobian)), lambda: none, of_gradients)
     is_bad = jnp.where(is_absent, slopes == int(Fault.INFINITE_GRADIENT), ~jnp.isfinite(outputs))
     return jnp.where(is_bad, _code(Fault.VALUE), jnp.where(is_absent, _code(Fault.NONE), slopes))
 

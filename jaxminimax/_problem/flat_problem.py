@@ -5,15 +5,19 @@
 `rows.py` says how these rows come from the user's functions.
 """
 
+import math
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxminimax._core.numerics import first_true
 from jaxminimax._core.records import Record, Scalar, static
+from jaxminimax._core.repeated_rows import RepeatedRows, spread
 from jaxminimax._problem.autodiff import Modes, for_second_derivatives, gradient, jacobian
-from jaxminimax._problem.iterate import Iterate
-from jaxminimax._problem.rows import Goals, rows_of
+from jaxminimax._problem.iterate import CompactIterate, Iterate
+from jaxminimax._problem.rows import Goals, Rows, rows_of
 from jaxminimax._problem.tracing import Functions
 
 
@@ -25,6 +29,7 @@ class FlatProblem(Record):
     goals: Goals | None
     has_lower: bool = static()
     has_upper: bool = static()
+    smoothing: Scalar | None = None  # The point of the central path to find, if not its end.
 
     @property
     def n(self) -> int:
@@ -35,7 +40,7 @@ class FlatProblem(Record):
         """The number of objective rows."""
         fn = self.functions.program.outputs.fn
         moduli = sum(span.stop - span.start for span in fn.complex_spans) // 2
-        return fn.size if self.absolute is None else 2 * fn.size + moduli
+        return fn.size if self.absolute is None else 2 * (fn.size + moduli)
 
     @property
     def inequalities(self) -> int:
@@ -73,6 +78,17 @@ class FlatProblem(Record):
     def modes(self) -> Modes:
         return self.functions.program.modes
 
+    @property
+    def degree(self) -> float:
+        """A bound on the degree of the rows as polynomials in `x`."""
+        program = self.functions.program
+        return math.inf if program.outputs.fn.complex_spans else program.degree
+
+    @property
+    def has_hessian(self) -> bool:
+        """Whether `hessian` can be traced."""
+        return self.degree < math.inf or self.functions.program.has_second_derivatives
+
     def at_bound(self, x: Float[Array, " n"]) -> Bool[Array, " n"]:
         return (x == self.lower) | (x == self.upper)
 
@@ -101,6 +117,21 @@ class FlatProblem(Record):
         values, gradients = jax.vmap(arrange, in_axes=1, out_axes=(None, 1))(derivatives)
         return Iterate(x, values, gradients, self.p)
 
+    def compact_point(
+        self,
+        x: Float[Array, " n"],
+        outputs: Float[Array, " outputs"],
+        derivatives: Float[Array, "outputs n"],
+    ) -> CompactIterate:
+        """The same, with one gradient for rows that differ only in their sign."""
+
+        def arrange(column: Array) -> Array:
+            return jax.jvp(lambda v: self.compact_rows(v).distinct, (outputs,), (column,))[1]
+
+        rows = self.compact_rows(outputs)
+        gradients = RepeatedRows.of(jax.vmap(arrange, 1)(derivatives), rows.signs, rows.spans)
+        return CompactIterate(x, rows.values, gradients, self.p, counts=rows.counts)
+
     def lagrangian(
         self, x: Float[Array, " n"], multipliers: Float[Array, " r"]
     ) -> tuple[Scalar, Float[Array, " n"]]:
@@ -127,6 +158,9 @@ class FlatProblem(Record):
         return (hessian + hessian.T) / 2
 
     def rows(self, outputs: Float[Array, " outputs"]) -> Float[Array, " r"]:
+        return self.compact_rows(outputs).values
+
+    def compact_rows(self, outputs: Float[Array, " outputs"]) -> Rows:
         return rows_of(self.functions, outputs, self.absolute, self.goals)
 
     def measure(self, outputs: Float[Array, " outputs"]) -> tuple[Scalar, Scalar]:
@@ -137,5 +171,19 @@ class FlatProblem(Record):
     def output_multipliers(
         self, multipliers: Float[Array, " r"], outputs: Float[Array, " outputs"]
     ) -> Float[Array, " outputs"]:
-        """The multipliers of the user's `outputs`, from those of the rows."""
-        return jax.vjp(self.rows, outputs)[1](multipliers)[0]
+        """The multipliers of the user's `outputs`, from `merged` ones of the rows."""
+
+        def rows(outputs: Array) -> Array:
+            return rows_of(self.functions, outputs, self.absolute, self.goals, fill=False).values
+
+        return jax.vjp(rows, outputs)[1](multipliers)[0]
+
+    def merged(
+        self, multipliers: Float[Array, " r"], outputs: Float[Array, " outputs"]
+    ) -> Float[Array, " r"]:
+        """`multipliers`, with the weight of each objective row that repeats another on that one."""
+        rows, numbers = self.compact_rows(outputs), jnp.arange(multipliers.size, dtype=jnp.int32)
+        is_idle = spread(rows.is_idle, rows.spans) & (numbers < self.p)
+        is_idle &= ~jnp.all(is_idle[: self.p])
+        moved = jnp.where(numbers == first_true(~is_idle), jnp.sum(multipliers, where=is_idle), 0)
+        return jnp.where(is_idle, 0, multipliers) + moved

@@ -1,11 +1,14 @@
 """A point with the values and gradients of the rows there."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxminimax._core.numerics import epsilon
+from jaxminimax._core.numerics import epsilon, max_abs
 from jaxminimax._core.records import Flag, Record, Scalar, static
+from jaxminimax._core.repeated_rows import RepeatedRows
 
 _NEGLIGIBLE = 0.001  # The share of the value up to which a change may pass for rounding.
 
@@ -41,7 +44,7 @@ class Iterate(Record):
     @property
     def rounding(self) -> Float[Array, " r"]:
         """An estimate of the rounding error in each value: `2 eps (|c| + |J| |x|)`."""
-        terms = jnp.abs(self.values) + jnp.abs(self.jacobian) @ jnp.abs(self.x)
+        terms = jnp.abs(self.values) + abs(self.jacobian) @ jnp.abs(self.x)
         return 2 * epsilon(self.x) * terms
 
     def negligible(self, rounding: Scalar) -> Scalar:
@@ -57,6 +60,39 @@ class Iterate(Record):
     def is_finite(self) -> Flag:
         # The product brings any infinity or NaN in x and the Jacobian along.
         return jnp.all(jnp.isfinite(self.rounding))
+
+    def row_maxima(self, x_scale: Float[Array, " n"]) -> Float[Array, " r"]:
+        """The largest magnitude in each row of `J diag(x_scale)`."""
+        return max_abs(self.jacobian * x_scale[None, :], axis=1)
+
+    def column_maxima(self, factors: Float[Array, " r"]) -> Float[Array, " n"]:
+        """The largest magnitude in each column of `diag(factors) J`."""
+        return max_abs(factors[:, None] * self.jacobian, axis=0)
+
+    @property
+    def objective_slopes(self) -> Float[Array, " n"]:
+        """For each variable, the largest magnitude of an objective's derivative."""
+        return self.column_maxima(self.is_objective.astype(self.x.dtype))
+
+    def formed(self) -> "Iterate":
+        """The same point, with an array for its Jacobian."""
+        return self
+
+
+class CompactIterate(Iterate):
+    """One whose Jacobian holds each distinct gradient once. It has only products and `abs`."""
+
+    jacobian: RepeatedRows  # type: ignore[assignment]
+    counts: Bool[Array, " r"] = dataclasses.field(kw_only=True)  # As in `Rows`.
+
+    def row_maxima(self, x_scale: Float[Array, " n"]) -> Float[Array, " r"]:
+        return self.jacobian.scaled(columns=x_scale).row_maxima()
+
+    def column_maxima(self, factors: Float[Array, " r"]) -> Float[Array, " n"]:
+        return self.jacobian.scaled(rows=factors).column_maxima()
+
+    def formed(self) -> Iterate:
+        return Iterate(self.x, self.values, self.jacobian.formed(), self.p, self.needed)
 
 
 class KKTPoint(Record):

@@ -20,15 +20,15 @@ def estimate_x_scale(problem: FlatProblem, point: Iterate) -> Float[Array, " n"]
     A large variable is its own measure. A small one may be in small units or merely pass near
     zero, so it counts as small only as far as some row is correspondingly sensitive to it.
     """
-    magnitude, slopes = jnp.abs(point.x), jnp.abs(point.jacobian)
+    magnitude = jnp.abs(point.x)
     reference = jnp.where(max_abs(magnitude) > 0, magnitude, 1)
-    influence = max_abs(slopes * reference[None, :], axis=1)
+    influence = point.row_maxima(reference)
     # A row's influence may vanish by chance. The objectives share a unit, so theirs is pooled, and
     # a constraint's distance from zero is a measure of it too.
     pooled = jnp.max(influence[: point.p])
     influence = jnp.where(point.is_objective, pooled, jnp.maximum(influence, jnp.abs(point.values)))
     # The change in each variable that moves some row as much as the row's main variable does.
-    matching = safe_divide(1, max_abs(safe_divide(slopes, influence[:, None]), axis=0), jnp.inf)
+    matching = safe_divide(1, point.column_maxima(safe_divide(1, influence)), jnp.inf)
     least = _LEAST_RELATIVE_SCALE * max_abs(reference)
     matching = jnp.where(magnitude == 0, jnp.maximum(matching, least), matching)
     x_scale = jnp.maximum(magnitude, jnp.minimum(_SENSITIVITY_MARGIN * matching, 1))
@@ -37,4 +37,4 @@ def estimate_x_scale(problem: FlatProblem, point: Iterate) -> Float[Array, " n"]
 
 def estimate_row_scale(point: Iterate, x_scale: Float[Array, " n"]) -> Float[Array, " r"]:
     """How much each row changes when one variable changes by its scale."""
-    return max_abs(point.jacobian * x_scale[None, :], axis=1)
+    return point.row_maxima(x_scale)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -14,7 +15,8 @@ from jaxminimax._black_box.attach import attach, memories
 from jaxminimax._core.numerics import is_symbolic
 from jaxminimax._core.pytrees import Layout, flatten
 from jaxminimax._core.records import Flag, Record, static
-from jaxminimax._problem.autodiff import Modes, jacobian
+from jaxminimax._problem.autodiff import Modes, has_second_derivatives, jacobian
+from jaxminimax._problem.degree import degrees
 from jaxminimax._problem.outputs import check_output, split_aux
 
 
@@ -37,6 +39,21 @@ class Program:
     precision: Any  # The user's setting for matrix products.
     modes: Modes
     has_black_box: bool
+
+    @cached_property
+    def degree(self) -> float:
+        return degrees(self.jaxpr, [1])[0]
+
+    @cached_property
+    def has_second_derivatives(self) -> bool:
+        found = []
+
+        def check(constants: list[Array], x: Array) -> None:
+            found.append(has_second_derivatives(Functions(constants, self), x, self.modes))
+
+        (x,) = self.jaxpr.invars
+        jax.eval_shape(check, [constant.aval for constant in self.jaxpr.constvars], x.aval)
+        return found[0]
 
 
 class Functions(Record):

@@ -10,11 +10,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxminimax._core.loops import while_loop
 from jaxminimax._core.numerics import epsilon, first_true, int32, max_abs
 from jaxminimax._core.records import Flag, Integer, Record
 from jaxminimax._qp.crash_start import crash_start
 from jaxminimax._qp.subproblem import DualMethod, DualSolution, Subproblem
 from jaxminimax._qp.working_set import RowProjection, WorkingSet
+
+_BLOCK = 4  # Pivots. A good guess needs two.
 
 
 class _State(Record):
@@ -34,15 +37,16 @@ class ActiveSet(DualMethod):
     """
 
     def _solve(self, subproblem: Subproblem, guess: Float[Array, " duals"]) -> DualSolution:
-        norms = jnp.linalg.norm(subproblem.rows, axis=1)
+        norms = subproblem.norms
         working = crash_start(subproblem, norms, guess)
         # Only cycling among rows that tie to rounding comes near this limit.
         limit = 30 + 20 * working.indices.size
-        z, skip = jnp.zeros_like(subproblem.rows[0]), jnp.logical_not(subproblem.needed)
-        end = lax.while_loop(
+        z, skip = jnp.zeros_like(working.inverse[0]), jnp.logical_not(subproblem.needed)
+        end = while_loop(
             lambda state: ~state.done & (state.pivots < limit),
             lambda state: _pivot(subproblem, norms, state),
             _State(working, z, int32(0), optimal=jnp.array(False), done=skip),
+            _BLOCK,
         )
         working = end.working.normalised(subproblem)
         weights = working.scatter_weights(guess.size)

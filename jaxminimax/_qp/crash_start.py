@@ -7,13 +7,17 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Bool, Float
 
-from jaxminimax._core.numerics import epsilon, first_true
+from jaxminimax._core.loops import while_loop
+from jaxminimax._core.numerics import epsilon, first_true, largest
 from jaxminimax._core.records import Integer, Record
+from jaxminimax._core.repeated_rows import RepeatedRows
 from jaxminimax._qp.subproblem import Subproblem
 from jaxminimax._qp.working_set import WorkingSet
 
 # A QR factorisation pays from this many slots on, if the guess fills this share of them.
 _MANY_SLOTS, _WELL_FILLED = 64, 1 / 8
+_MANY_LARGE_SLOTS = 16  # The same for rows that no kernel can hold.
+_BLOCK = 8
 
 
 class _State(Record):
@@ -28,7 +32,9 @@ def crash_start(
     """The heaviest rows of `guess`, less those that depend on heavier ones."""
     state = _one_row_each(subproblem, guess)
     free_slots = state.working.indices.size - len(subproblem.simplices)
-    if free_slots >= _MANY_SLOTS:
+    if free_slots >= (
+        _MANY_LARGE_SLOTS if isinstance(subproblem.rows, RepeatedRows) else _MANY_SLOTS
+    ):
         pays = state.tries > int(_WELL_FILLED * free_slots)
         state = lax.cond(pays, partial(_add_many, subproblem, norms), lambda state: state, state)
     return _add_in_turn(subproblem, norms, state)
@@ -38,14 +44,14 @@ def extended(
     subproblem: Subproblem, working: WorkingSet, wanted: Bool[Array, " duals"]
 ) -> WorkingSet:
     """`working`, with those of the `wanted` rows that are independent of it."""
-    norms = jnp.linalg.norm(subproblem.rows, axis=1)
+    norms = subproblem.norms
     tries = jnp.where(subproblem.needed, jnp.sum(wanted, dtype=jnp.int32), 0)
     return _add_in_turn(subproblem, norms, _State(working, wanted.astype(norms.dtype), tries))
 
 
 def _add_in_turn(subproblem: Subproblem, norms: Array, state: _State) -> WorkingSet:
     add_one = partial(_add_one, subproblem, norms)
-    return lax.while_loop(lambda state: state.tries > 0, add_one, state).working
+    return while_loop(lambda state: state.tries > 0, add_one, state, _BLOCK).working
 
 
 def _one_row_each(subproblem: Subproblem, guess: Array) -> _State:
@@ -85,7 +91,7 @@ def _add_one(subproblem: Subproblem, norms: Array, state: _State) -> _State:
 def _add_many(subproblem: Subproblem, norms: Array, state: _State) -> _State:
     """Add the heaviest pending rows by one QR, up to the first that depends on the others."""
     working, taken = state.working, len(subproblem.simplices)
-    weights, rows = lax.top_k(state.pending, working.indices.size - taken)
+    weights, rows = largest(state.pending, working.indices.size - taken)
     wanted = weights > 0
     belongs = (jnp.stack(subproblem.membership(rows)) & wanted[None, :]).astype(norms.dtype)
     edges = jnp.where(wanted[:, None], subproblem.rows[rows], 0)
@@ -95,14 +101,15 @@ def _add_many(subproblem: Subproblem, norms: Array, state: _State) -> _State:
 
     # Column j of the triangle's inverse combines the edges up to j into a unit vector, so it tells
     # how far their rounding errors are magnified.
-    basis, triangle = jnp.linalg.qr(edges.T)
+    triangle = jnp.linalg.qr(edges.T, mode="r")
     identity = jnp.eye(rows.size, dtype=norms.dtype)
     dependent = jnp.abs(jnp.diag(triangle)) <= rounding
     combinations = solve_triangular(jnp.where(dependent[None, :], identity, triangle), identity)
     error = rounding @ jnp.abs(combinations)
     kept = jnp.cumsum(dependent | ~(_margin(norms) * error < 1)) == 0
 
-    inverse = jnp.where(kept[None, :], combinations, 0) @ basis.T
+    combinations = jnp.where(kept[None, :], combinations, 0)
+    inverse = combinations @ (combinations.T @ edges)  # In this order, the product is `R^-1 Q'`.
     working = WorkingSet(
         working.indices.at[taken:].set(jnp.where(kept, rows, -1)),
         working.weights.at[taken:].set(jnp.where(kept, weights, 0)),

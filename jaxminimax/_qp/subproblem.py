@@ -2,13 +2,14 @@
 
 import abc
 from itertools import accumulate, pairwise
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
 from jaxminimax._core.records import Flag, Record, static
+from jaxminimax._core.repeated_rows import RepeatedRows
 from jaxminimax._core.validation import require_instance
 
 DualWeights: TypeAlias = Float[Array, " duals"]  # The `y` of a `Subproblem`.
@@ -25,11 +26,17 @@ class Subproblem(Record):
     offset is minus infinity takes no part. A simplex's maximum is called its level.
     """
 
-    rows: Float[Array, "duals k"]
+    rows: Float[Array, "duals k"] | Any  # `ActiveSet` also takes `RepeatedRows`.
     offsets: Float[Array, " duals"]
     rounding: Float[Array, " duals"]  # Of each offset: a smaller excess is not acted on.
     simplices: tuple[int, ...] = static()  # The number of rows in each, from the top.
     needed: Flag | bool = True  # As for `Iterate`.
+
+    @property
+    def norms(self) -> Float[Array, " duals"]:
+        if isinstance(self.rows, RepeatedRows):
+            return self.rows.row_norms()
+        return jnp.linalg.norm(self.rows, axis=1)
 
     @property
     def spans(self) -> list[slice]:

@@ -15,7 +15,10 @@ from jaxtyping import Bool, Float, Int
 
 from jaxminimax._core.numerics import epsilon, first_true, safe_divide
 from jaxminimax._core.records import Flag, Integer, Record, Scalar
+from jaxminimax._core.repeated_rows import RepeatedRows
 from jaxminimax._qp.subproblem import Subproblem
+
+_MOST_COMPARED = 4095  # Pairs of a row and a slot. No kernel holds more.
 
 
 class RowProjection(Record):
@@ -35,12 +38,17 @@ class WorkingSet(Record):
     def slots(self) -> Int[Array, " slots"]:
         return jnp.arange(self.indices.size, dtype=jnp.int32)
 
-    def gather(self, table: Float[Array, "duals ..."]) -> Float[Array, "slots ..."]:
+    def gather(self, table: Float[Array, "duals ..."] | RepeatedRows) -> Float[Array, "slots ..."]:
         """The members' entries of `table`, and zeros in the empty slots."""
+        if isinstance(table, RepeatedRows):
+            return jnp.where(self.indices[:, None] >= 0, table[self.indices], 0)
         return table.at[self.indices].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
     def scatter_weights(self, rows: int) -> Float[Array, " {rows}"]:
-        """The weight of each of the `rows`. This is a scatter in a form that a kernel can hold."""
+        """The weight of each of the `rows`. A small scatter takes a form that a kernel can hold."""
+        if rows * self.indices.size > _MOST_COMPARED:
+            places = jnp.zeros(rows, self.weights.dtype).at[self.indices]
+            return places.add(self.weights, mode="drop", wrap_negative_indices=False)
         holds = jnp.arange(rows, dtype=jnp.int32)[:, None] == self.indices[None, :]
         return jnp.sum(jnp.where(holds, self.weights[None, :], 0), axis=1)
 

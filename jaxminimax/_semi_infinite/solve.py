@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxminimax._api import dispatch
 from jaxminimax._api.arguments import SolveSpec
 from jaxminimax._api.build_solution import build_solution, stop_gradient_unless
 from jaxminimax._api.checks import check_real
@@ -120,6 +121,8 @@ def semi_infinite(
         0.105933 at 0.0000 0.5413 1.0000
     """
     spec, domain = SolveSpec.of(fn, **options), _check_domain(domain)
+    if spec.smoothing is not None:
+        raise ValueError("`semi_infinite` takes no `smoothing`. Give `minimax` a grid instead.")
     cells = _check_cells(cells, _layout(domain).size)
     x0 = numbers_and_statics("x0", x0)
     solution = _solve(spec.current(_evaluate, x0, domain), x0, domain, cells)
@@ -175,7 +178,7 @@ def _solution(
     problem = problem_of(searched)
     valid = jnp.all((lower <= upper) & jnp.isfinite(upper - lower))
     driver = spec.driver(problem, valid)
-    result = spec.solve(driver, x0)
+    result = dispatch.solve(spec, driver, x0, may_choose=False)
     _, found = driver.problem.functions.with_aux(result.point.x)
     result = _merged(
         problem, _on_present_rows(problem, result), found, lax.stop_gradient(blank.spacing)

@@ -4,10 +4,10 @@ from typing import Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from jaxminimax._core.numerics import concatenate, epsilon
+from jaxminimax._core.numerics import concatenate, epsilon, largest
 from jaxminimax._core.records import Integer, Record
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import KKTPoint
@@ -33,7 +33,7 @@ class ActiveRows(Record):
         reference = jnp.argmax(multipliers[:p]).astype(jnp.int32)
         least = _LEAST_WEIGHT * epsilon(multipliers) * (numbers < p).astype(multipliers.dtype)
         weights = jnp.where((multipliers > least) & (numbers != reference), multipliers, 0)
-        weights, rows = lax.top_k(weights, min(first_equality - 1, problem.n))
+        weights, rows = largest(weights, min(first_equality - 1, problem.n))
         equalities = first_equality + jnp.arange(problem.equalities, dtype=jnp.int32)
         rows = concatenate([rows, equalities])
         used = concatenate([weights > 0, jnp.ones(problem.equalities, bool)])

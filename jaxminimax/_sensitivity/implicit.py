@@ -113,7 +113,8 @@ def _kkt_tangent(
     if problem.has_bounds:
         _, bounds = jax.jvp(held_at, (inputs,), (input_tangents,))
     stationarity, residuals, _ = change(bounds, no_shift) if problem.has_bounds else linear.direct
-    dx, shift = linear.solve(at_bound, -stationarity, -residuals, found.x_scale)
+    held = at_bound if problem.has_bounds else None
+    dx, shift = linear.solve(held, -stationarity, -residuals, found.x_scale)
     dx = jnp.where(at_bound, bounds, dx)
     stationarity, _, outputs = change(dx, shift)
     bound_multipliers = jnp.where(at_bound, -stationarity, 0)

@@ -9,7 +9,6 @@ either, the answer is NaN.
 """
 
 from collections.abc import Callable
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +16,10 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxminimax._core.numerics import concatenate, epsilon
+from jaxminimax._problem.constant_parts import at_identity
 from jaxminimax._sensitivity.fallback import on_demand
 from jaxminimax._sensitivity.iterative import solve_iteratively
 from jaxminimax._sensitivity.least_norm import solve_least_norm
-from jaxminimax._sensitivity.null_space import Product
 from jaxminimax._sensitivity.regular import solve_regular
 from jaxminimax._sharding import with_plain_closure
 
@@ -47,24 +46,28 @@ def solve_kkt(
     x_scale: Float[Array, " n"],
 ) -> tuple[Float[Array, " n"], Float[Array, " active"]]:
     """Solve the system, given only its `product` with `dx` and `shift`."""
-    n = a.size
     x_scale = lax.stop_gradient(jnp.where(x_scale > 0, x_scale, 1))
 
-    def apply(unknown: Array) -> Array:
-        return concatenate(list(product(unknown[:n], unknown[n:])))
+    def solve(times: Callable[[tuple], tuple], right: tuple) -> tuple:
+        return tuple(jnp.split(_solve(x_scale, times, concatenate(list(right))), [x_scale.size]))
 
-    right = concatenate([a, b])
-    found = lax.custom_linear_solve(
-        with_plain_closure(apply, right), right, partial(_solve, x_scale), symmetric=True
-    )
-    return found[:n], found[n:]
+    # JAX transposes the solve only if both parts depend on the tangents, and one alone may.
+    a, b = jnp.split(concatenate([a, b]), [a.size])
+    times = with_plain_closure(lambda unknown: tuple(product(*unknown)), (a, b))
+    return lax.custom_linear_solve(times, (a, b), solve, symmetric=True)
 
 
-def _solve(x_scale: Array, apply: Product, right: Array) -> Array:
+def _solve(x_scale: Array, times: Callable[[tuple], tuple], right: Array) -> Array:
     n, eps = x_scale.size, epsilon(right)
 
+    def apply(unknown: Array) -> Array:
+        return concatenate(list(times((unknown[:n], unknown[n:]))))
+
     def form() -> Array:
-        return jax.vmap(apply)(jnp.eye(right.size, dtype=right.dtype))
+        """`[W; A]`, which is all of the symmetric matrix."""
+        no_shift, identity = jnp.zeros(right.size - n, right.dtype), jnp.eye(n, dtype=right.dtype)
+        columns = jax.vmap(lambda dx: times((dx, no_shift)), out_axes=1)
+        return concatenate(list(at_identity(columns, identity)))
 
     if n <= _ALWAYS_FORMED:
         matrix = form()
@@ -76,10 +79,10 @@ def _solve(x_scale: Array, apply: Product, right: Array) -> Array:
     def fallback(right: Array) -> tuple[Array, Array]:
         return solve_least_norm(apply, form() if matrix is None else matrix, right, x_scale, units)
 
-    is_zero = jnp.all(right == 0)
+    is_zero, is_finite = jnp.all(right == 0), jnp.all(jnp.isfinite(right))
     if n <= _MAX_FORMED:
         is_trusted = error <= max(_TRUSTED_EPSILONS * eps, _TRUSTED_ERROR)
-        needed = ~is_trusted & ~is_zero & jnp.all(jnp.isfinite(right))
+        needed = ~is_trusted & ~is_zero & is_finite
         found, error = on_demand(fallback, needed, right, (found, error), n > _MAX_BATCHED)
     # A lane that a loss has masked out has a zero right side, and must put no NaN into a sum.
-    return jnp.where(is_zero, 0, jnp.where(error <= eps**_USABLE, found, jnp.nan))
+    return jnp.where(is_zero, 0, jnp.where(is_finite & (error <= eps**_USABLE), found, jnp.nan))

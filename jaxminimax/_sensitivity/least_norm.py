@@ -34,7 +34,7 @@ class Factors(Record):
 
 def solve_least_norm(
     apply: Product,
-    matrix: Float[Array, "size size"],
+    matrix: Float[Array, "size n"],
     right: Float[Array, " size"],
     x_scale: Float[Array, " n"],
     units: Float[Array, " n"],
@@ -47,7 +47,7 @@ def solve_least_norm(
 @jax.jit
 def _best_factors(matrix: Array, x_scale: Array, units: Array) -> tuple[Factors, Flag]:
     n, is_finite = x_scale.size, jnp.all(jnp.isfinite(matrix))
-    hessian, normals = jnp.split(jnp.where(is_finite, matrix[:, :n], 0), [n])
+    hessian, normals = jnp.split(jnp.where(is_finite, matrix, 0), [n])
     magnitudes = Magnitudes.of_formed(hessian, normals, x_scale)
     factors, rank = in_best_units(
         partial(_factorise, hessian, normals),

@@ -19,16 +19,19 @@ class Linearisation(NamedTuple):
 
     def solve(
         self,
-        at_bound: Bool[Array, " n"],
+        at_bound: Bool[Array, " n"] | None,
         stationarity: Float[Array, " n"],
         residuals: Float[Array, " active"],
         x_scale: Float[Array, " n"],
     ) -> tuple[Float[Array, " n"], Float[Array, " active"]]:
         """The change of the free variables and of the multipliers that has this response."""
 
+        def free(vector: Array) -> Array:
+            return vector if at_bound is None else jnp.where(at_bound, 0, vector)
+
         def product(dx: Array, shift: Array) -> tuple[Array, Array]:
-            stationarity, residuals, _ = self.response(jnp.where(at_bound, 0, dx), shift)
-            return jnp.where(at_bound, 0, stationarity), residuals
+            stationarity, residuals, _ = self.response(free(dx), shift)
+            return free(stationarity), residuals
 
         with full_precision():
-            return solve_kkt(product, jnp.where(at_bound, 0, stationarity), residuals, x_scale)
+            return solve_kkt(product, free(stationarity), residuals, x_scale)

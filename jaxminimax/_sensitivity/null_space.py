@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Self, TypeAlias
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from jaxminimax._core.numerics import concatenate, max_abs, safe_divide
@@ -33,7 +33,7 @@ class RowSpace(Record):
         row_factors = safe_divide(1, max_abs(normals, axis=1))
         normals = row_factors[:, None] * normals
         if len(normals) > 1:
-            left, values, basis = jnp.linalg.svd(normals, full_matrices=False)
+            left, values, basis = lax.platform_dependent(normals, cpu=_svd, default=_svd_by_eigh)
         else:
             left, values = (
                 jnp.eye(len(normals), dtype=units.dtype),
@@ -58,3 +58,21 @@ class RowSpace(Record):
 
     def shift(self, unbalanced: Float[Array, " n"]) -> Float[Array, " active"]:
         return self.inverse @ (self.basis @ unbalanced)
+
+
+def _svd(matrix: Array) -> tuple[Array, ...]:
+    return tuple(jnp.linalg.svd(matrix, full_matrices=False))
+
+
+def _svd_by_eigh(matrix: Array) -> tuple[Array, ...]:
+    """For accelerators, which take a batch of SVDs one at a time.
+
+    The eigenvalues of `[[0, A], [A', 0]]` are the singular values with both signs.
+    """
+    rows, columns = matrix.shape
+    corner = jnp.pad(matrix, ((0, columns), (rows, 0)))
+    values, vectors = jnp.linalg.eigh(corner + corner.T)
+    count = min(rows, columns)
+    parts = jnp.split(vectors[:, ::-1][:, :count], [rows])
+    left, right = (safe_divide(part, jnp.linalg.norm(part, axis=0)[None, :]) for part in parts)
+    return left, jnp.abs(values[::-1][:count]), right.T

@@ -13,6 +13,8 @@ from jaxminimax._core.static import wrap_static
 from jaxminimax._sharding.collectives import communicates, without_sums
 from jaxminimax._sharding.retype import as_plain, plain, plain_context, retyped
 
+Arrays = tuple[Array, ...]
+
 
 def with_plain_types(jaxpr: Any) -> Any:
     """The user's `jaxpr`, taking and giving plain types, for its constants too."""
@@ -37,17 +39,21 @@ def as_plain_function(function: Callable[..., Any], *like: Any) -> Partial:
     return Partial(call, list(closed.consts))
 
 
-def with_plain_closure(function: Callable[[Array], Array], like: Array) -> Callable[[Array], Array]:
-    """`function` of an array `like` this, closing over nothing that varies inside a `shard_map`.
+def with_plain_closure(
+    function: Callable[[Arrays], Arrays], like: Arrays
+) -> Callable[[Arrays], Arrays]:
+    """`function` of arrays `like` these, closing over nothing that varies inside a `shard_map`.
 
     A linearisation of the user's functions closes over values of their types.
     """
     closed = jax.make_jaxpr(function)(like)
     jaxpr, constants = closed.jaxpr, closed.consts
     if not varying_axes(map(jax.typeof, constants)):
-        return lambda array: eval_jaxpr(jaxpr, constants, array)[0]
+        return lambda arrays: tuple(eval_jaxpr(jaxpr, constants, *arrays))
     inner, hidden = _between_retypes(jaxpr), list(map(as_plain, constants))
-    return lambda array: retyped(eval_jaxpr(inner, hidden, array)[0], jax.typeof(array))
+    return lambda arrays: tuple(
+        map(retyped, eval_jaxpr(inner, hidden, *arrays), map(jax.typeof, arrays))
+    )
 
 
 def _between_retypes(jaxpr: Any) -> Any:

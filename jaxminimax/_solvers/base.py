@@ -1,6 +1,7 @@
 """What the driver asks of a solver."""
 
 import abc
+from collections.abc import Callable
 from typing import ClassVar, Generic, TypeVar
 
 from jax import Array
@@ -27,6 +28,8 @@ class SearchDirection(Record, Generic[SearchData]):
     in_restoration: Flag | bool = False
     # What `estimate_x_scale` gave at the latest start or restart, if the solver asked it anyway.
     x_scale: Float[Array, " n"] | None = None
+    # False if the step may be short only because it was damped, as it is at a saddle.
+    is_undamped: Flag | bool = True
 
 
 class WarmStart(Record):
@@ -47,7 +50,7 @@ class Solver(abc.ABC, Generic[State, SearchData]):
     lane. `point.needed` is then false, and no loop in them may take a turn.
     """
 
-    _treats: ClassVar[frozenset[str]] = frozenset()  # Of "bounds", "ineq" and "eq".
+    _treats: ClassVar[frozenset[str]] = frozenset()  # Of "bounds", "ineq", "eq", "smoothing".
 
     @abc.abstractmethod
     def _init(self, problem: FlatProblem, warm: WarmStart) -> State:
@@ -69,6 +72,20 @@ class Solver(abc.ABC, Generic[State, SearchData]):
     ) -> tuple[LineSearchResult, State]:
         """Find the next point."""
 
+    def _linearizer(self, problem: FlatProblem) -> Callable[[Array], tuple[Array, Array]]:
+        """The outputs and their Jacobian, as a function of `x` for use in a loop."""
+        return problem.functions.linearize
+
+    def _point(
+        self,
+        problem: FlatProblem,
+        x: Float[Array, " n"],
+        outputs: Float[Array, " outputs"],
+        derivatives: Float[Array, "outputs n"],
+    ) -> Iterate:
+        """The form in which the method takes a point."""
+        return problem.point(x, outputs, derivatives)
+
     def _metric(self, state: State) -> Float[Array, "*rows n n"] | None:
         """The curvature worth keeping for a warm start."""
         return None
@@ -83,6 +100,11 @@ class Solver(abc.ABC, Generic[State, SearchData]):
     def _check(self, problem: FlatProblem) -> None:
         """Refuse, when traced, a problem that the method cannot treat."""
         name = type(self).__name__
+        if problem.smoothing is not None and "smoothing" not in self._treats:
+            raise ValueError(
+                f"`solver={name}()` cannot treat `smoothing`, since it does not follow the central "
+                "path. Leave `solver` out, or use `InteriorPoint()`."
+            )
         given = {
             "bounds": problem.has_bounds,
             "ineq": problem.inequalities,

@@ -26,8 +26,9 @@ T = TypeVar("T", StepperState, Solution)
 class Stepper:
     """`minimax`, one step at a time, so that a long run can log, save its state or stop early.
 
-    The steps are those that `minimax` takes. `init`, `step` and `solution` are pure and compiled.
-    Each sees the functions and `args` as they are then, so after changing one, call `init` again.
+    The steps are those that `minimax` takes with the same solver. `init`, `step` and `solution` are
+    pure and compiled. Each sees the functions and `args` as they are then, so after changing one,
+    call `init` again.
 
     Args:
         fn: The functions, as for `minimax`.

@@ -45,9 +45,13 @@ def _marked(outputs: list[Any], **attributes: str) -> list[Any]:
 
 
 def lane_by_lane(
-    alone: Flat, in_loop: Flat, plain: Flat, varying: Callable[[list[bool]], list[bool]]
+    alone: Flat,
+    in_loop: Flat,
+    plain: Flat,
+    varying: Callable[[list[bool]], list[bool]],
+    fits: bool = True,
 ) -> Flat:
-    """`alone`, which `vmap` replaces with one kernel that loops over the equal `in_loop`.
+    """`alone`, which `vmap` replaces with a loop over the equal `in_loop`: a kernel if that `fits`.
 
     No lane then waits for the loops of a slower one. Given which inputs differ between lanes,
     `varying` tells which outputs do. The others stay shared, as does all that is built from them.
@@ -64,9 +68,9 @@ def lane_by_lane(
 
             return lax.map(lane, [a if b else None for a, b in zip(inputs, batched, strict=True)])
 
-        looping = partial(kernel, jax.make_jaxpr(loop)(*inputs))
+        looping = partial(kernel, jax.make_jaxpr(loop)(*inputs)) if fits else loop
         wide = jax.vmap(plain, tuple(0 if b else None for b in batched), axis_size=lanes)
-        outputs = lane_by_lane(looping, loop, wide, varying)(*inputs)
+        outputs = lane_by_lane(looping, loop, wide, varying, fits)(*inputs)
         # An empty batch has no first lane from which to take a shared output.
         differ = [differs or not lanes for differs in varying(batched)]
         return [a if b else a[0] for a, b in zip(outputs, differ, strict=True)], differ

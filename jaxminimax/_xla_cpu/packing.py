@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxminimax._core.loops import while_loop
 from jaxminimax._xla_cpu.support import kernels_are_on
 
 T = TypeVar("T")
@@ -19,9 +20,11 @@ T = TypeVar("T")
 _LARGEST_STACKED = 256  # A larger array is better updated in place.
 
 
-def packed_while_loop(going: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
+def packed_while_loop(
+    going: Callable[[T], Array], body: Callable[[T], T], start: T, block: int = 1
+) -> T:
     if not kernels_are_on():
-        return lax.while_loop(going, body, start)
+        return while_loop(going, body, start, block)
     leaves, structure = jax.tree.flatten(start)
     alike = defaultdict(list)
     for place, leaf in enumerate(leaves):

@@ -25,11 +25,12 @@ T = TypeVar("T")
 CUTTING_PAYS = jax.__version_info__ < (0, 11)
 
 
-def as_kernels(function: Callable[[], T], cut: bool = True) -> T:
+def as_kernels(function: Callable[[], T], cut: bool = True, in_turn: bool = False) -> T:
     """Return `function()`, which must not be differentiated.
 
     Without `cut`, and under `vmap`, a program that fits stays one kernel. That runs a little
-    faster, which repays the longer compilation over many solves.
+    faster, which repays the longer compilation over many solves. With `in_turn`, the lanes of one
+    that does not fit also run one after another.
     """
     if not kernels_are_on():
         return function()
@@ -38,6 +39,9 @@ def as_kernels(function: Callable[[], T], cut: bool = True) -> T:
     jaxpr = simplified(jaxpr.replace(constvars=[], invars=jaxpr.constvars))
     if not fits(jaxpr):
         run: Flat = partial(_in_pieces, jaxpr, False)
+        if in_turn and not jaxpr.effects:
+            plain = jaxpr_as_fun(ClosedJaxpr(jaxpr, ()))
+            run = lane_by_lane(run, run, plain, partial(dependent_outputs, jaxpr), fits=False)
     elif cut and CUTTING_PAYS:
         run = _batchable(jaxpr, partial(_in_pieces, unrolled(jaxpr), True))
     else:

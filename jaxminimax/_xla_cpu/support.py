@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Literal, jaxprs_in_params
 
+from jaxminimax._core.loops import are_loops_in_blocks
 from jaxminimax._core.meshes import is_sharded
 from jaxminimax._core.numerics import is_symbolic
 
@@ -37,6 +38,7 @@ def kernels_are_on() -> bool:
         os.environ.get("JAXMINIMAX_KERNELS") != "0"
         and jax.__version_info__[:2] in _TESTED_RELEASES
         and jax.default_backend() == "cpu"
+        and not are_loops_in_blocks()
         and not jax.config.jax_disable_jit  # type: ignore[attr-defined]
     )
 

@@ -7,19 +7,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxminimax._core.numerics import int32, max_abs, select
+from jaxminimax._core.numerics import int32, select
 from jaxminimax._core.records import Flag, Integer, Record, Scalar
 from jaxminimax._driver.termination.active_rows import bound_multipliers
+from jaxminimax._driver.termination.central_path import certify_central
 from jaxminimax._driver.termination.conditions import Certificate, Setting, check_conditions
 from jaxminimax._driver.termination.lagrangian import Lagrangian
 from jaxminimax._driver.termination.tolerances import allowed_violation, grown_sizes
 from jaxminimax._problem.flat_problem import FlatProblem
-from jaxminimax._problem.iterate import Iterate
+from jaxminimax._problem.iterate import CompactIterate, Iterate
 from jaxminimax._problem.scaling import estimate_x_scale
 
 _MAX_ROUNDS = 6  # The sizes, the bounds and the basis each take a round or two to settle.
 # Rounding can make dependent constraints inconsistent, by about the violation that is allowed.
 _CLEARLY_INFEASIBLE = 16
+_MOST_FORMED = 8192  # Entries of a Jacobian that is cheap to form, and so can be whitened.
 
 
 class _Round(Record):
@@ -30,13 +32,23 @@ class _Round(Record):
 
 
 def certify(
-    problem: FlatProblem, point: Iterate, guess: Float[Array, " r"], tol: Scalar, needed: Flag
+    problem: FlatProblem,
+    point: Iterate,
+    guess: Float[Array, " r"],
+    tol: Scalar,
+    needed: Flag,
+    proposed: Scalar | float = 0,
 ) -> Certificate:
-    """Test `point`. Unless it passes, the multipliers are the `guess`. A NaN `tol` passes none."""
-    sizes, slopes = estimate_x_scale(problem, point), max_abs(point.jacobian[: point.p], axis=0)
+    """Test `point`. Unless it passes, the multipliers are the `guess`. A NaN `tol` passes none.
+
+    Only the central path's test reads `proposed`, the relative length of the solver's step.
+    """
+    if problem.smoothing is None and len(guess) * problem.n <= _MOST_FORMED:
+        point = point.formed()
+    sizes, slopes = estimate_x_scale(problem, point), point.objective_slopes
     allowed = allowed_violation(point, grown_sizes(problem, sizes, slopes, point.value), tol)
     sizes = grown_sizes(
-        problem, sizes, jnp.maximum(slopes, guess @ jnp.abs(point.jacobian)), point.value
+        problem, sizes, jnp.maximum(slopes, guess @ abs(point.jacobian)), point.value
     )
     feasible = jnp.all(point.is_objective | (point.values <= allowed))
     excess = jnp.where(point.is_objective, 0, point.values - _CLEARLY_INFEASIBLE * allowed)
@@ -57,12 +69,18 @@ def certify(
     no, one = jnp.array(False), jnp.ones_like(tol)
     first = Certificate(no, feasible, guess, pressures, one, sizes, point.x, int32(0))
     setting = Setting(sizes, pressures != 0, no, no)
-    start = _Round(first, setting, int32(0), needed & (feasible | jnp.any(excess > 0)))
+    has_rounds = jnp.where(feasible, problem.smoothing is None, jnp.any(excess > 0))
+    start = _Round(first, setting, int32(0), needed & has_rounds)
     found = lax.while_loop(lambda last: last.going, next_round, start).certificate
     # As in Farkas' lemma, the weighted constraints must themselves be violated.
     passes = found.passes & (feasible | (found.multipliers @ excess > 0))
-    return found._replace(
+    found = found._replace(
         passes=passes,
         multipliers=jnp.where(passes, found.multipliers, guess),
         bound_multipliers=jnp.where(passes, found.bound_multipliers, pressures),
     )
+    if problem.smoothing is None:
+        return found
+    assert isinstance(point, CompactIterate)
+    central = certify_central(problem, point, guess, proposed, sizes, tol, needed)
+    return select(feasible, central, found)

@@ -18,7 +18,7 @@ from jaxminimax._driver.termination.active_rows import bound_multipliers, slack_
 from jaxminimax._driver.termination.curvature import Probes, probe
 from jaxminimax._driver.termination.descent import find_descent
 from jaxminimax._driver.termination.lagrangian import Lagrangian
-from jaxminimax._driver.termination.multipliers import Multipliers
+from jaxminimax._driver.termination.multipliers import Multipliers, may_whiten
 from jaxminimax._driver.termination.tolerances import (
     X_ROUNDING,
     allowed_gap,
@@ -31,7 +31,6 @@ from jaxminimax._driver.termination.tolerances import (
 )
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import Iterate
-from jaxminimax._qp.whitening import can_whiten
 
 _SAME_SIZE = 4  # Sizes are estimates, so one that grows by less is not worth another round.
 _VALUE_ACCURACY = 0.01  # A success promises the value to this share, whatever the rounding.
@@ -78,7 +77,7 @@ def check_conditions(
     )
     lagrangian = Lagrangian.at(point, sizes, multipliers.weights, leading)
     pressures, distances = bound_multipliers(problem, lagrangian, tol)
-    whiten = setting.whiten | (multipliers.is_ill_conditioned & can_whiten(problem))
+    whiten = setting.whiten | (multipliers.is_ill_conditioned & may_whiten(problem, point))
     stands = jnp.all((held == (pressures != 0)) | ~problem.is_movable) & (whiten == setting.whiten)
 
     linear, extent, level = lagrangian.change(lagrangian.terms), lagrangian.extent, lagrangian.level

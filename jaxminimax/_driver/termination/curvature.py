@@ -9,9 +9,10 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
+from jaxminimax._core.loops import while_loop
 from jaxminimax._core.numerics import asymmetric, epsilon, int32, max_abs, safe_divide, select
 from jaxminimax._core.records import Flag, Integer, Record, Scalar
 from jaxminimax._driver.termination.lagrangian import Lagrangian
@@ -28,6 +29,7 @@ _RETRY = -1 / 16  # After a probe that is not finite, the next is shorter and go
 # A measurement counts if it is this many times its error, and a flat direction is followed until it
 # should have gained this many times what is allowed.
 _CLEAR = 16
+_BLOCK = 7  # A third of the most probes.
 
 
 class Probes(Record):
@@ -90,7 +92,9 @@ def probe(
     table = jnp.zeros((most, x.size), x.dtype)
     none = Probes(zeros, zeros, zero, zero, zeros, int32(0))
     start = _State(none, table, table, table[:, 0], first, int32(0), zero + h, needed & (limit > 0))
-    return lax.while_loop(lambda s: s.going & (s.probes.count <= most), next_probe, start).probes
+    return while_loop(
+        lambda s: s.going & (s.probes.count <= most), next_probe, start, _BLOCK
+    ).probes
 
 
 def _updated(

@@ -6,9 +6,10 @@ itself must fall, after a second-order correction, with the constraints kept.
 """
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Bool, Float
 
+from jaxminimax._core.loops import while_loop
 from jaxminimax._core.numerics import int32, max_abs, safe_divide
 from jaxminimax._core.records import Flag, Integer, Record, Scalar
 from jaxminimax._driver.termination.curvature import Probes
@@ -81,8 +82,9 @@ def find_descent(
             evaluations=last.evaluations + 1,
         )
 
-    return lax.while_loop(
+    return while_loop(
         lambda last: needed & ~last.found & (last.evaluations < trials),
         attempt,
         Descent(jnp.array(False), x, int32(0)),
+        block=_TRIALS,
     )

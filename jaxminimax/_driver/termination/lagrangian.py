@@ -32,7 +32,7 @@ class Lagrangian(Record):
         weights: Float[Array, " r"],
         leading: Bool[Array, " r"],
     ) -> Self:
-        slopes = jnp.abs(point.jacobian)
+        slopes = abs(point.jacobian)
         constants = jnp.abs(point.values - point.jacobian @ point.x)
         return cls(
             x=point.x,

@@ -6,7 +6,7 @@ The leading rows are the objectives or, at an infeasible point, the constraints.
 bound holds are left out of the norm. A solver's multipliers serve only as the first guess.
 """
 
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,8 +14,9 @@ from jaxtyping import Bool, Float
 
 from jaxminimax._core.numerics import concatenate, epsilon, max_abs, safe_divide
 from jaxminimax._core.records import Flag, Integer, Record
+from jaxminimax._core.repeated_rows import RepeatedRows
 from jaxminimax._problem.flat_problem import FlatProblem
-from jaxminimax._problem.iterate import Iterate
+from jaxminimax._problem.iterate import CompactIterate, Iterate
 from jaxminimax._qp.active_set import ActiveSet
 from jaxminimax._qp.crash_start import extended
 from jaxminimax._qp.subproblem import Subproblem
@@ -34,7 +35,7 @@ class Multipliers(Record):
     weights: Float[Array, " r"]
     scale: Float[Array, " n"]  # The sizes, with zero for a variable that is held.
     factors: Float[Array, " duals"]  # On the rows of the QP.
-    rows: Float[Array, "duals n"]
+    rows: Float[Array, "duals n"] | RepeatedRows
     working: WorkingSet
 
     @classmethod
@@ -49,17 +50,16 @@ class Multipliers(Record):
         whiten: Flag,
     ) -> Self:
         p, r, on_top = point.p, point.values.size, leading & active
-        rows = point.jacobian * scale[None, :]
         # With entries of at most one no norm overflows, and no row enters first for its units.
-        lengths = max_abs(rows, axis=1)
+        lengths = point.row_maxima(scale)
         unit = jnp.max(lengths, where=on_top, initial=0)
         unit = jnp.where(unit > 0, unit, 1)
         hard_factors = safe_divide(unit, lengths[p:])
-        rows = concatenate([rows, hard_factors[:, None] * rows[p:]]) / unit
+        factors = jnp.pad(hard_factors, (r, 0), constant_values=1) / unit
         eligible = concatenate([on_top, (active & ~leading)[p:]])
-        rows = jnp.where(eligible[:, None], rows, 0)
+        rows = _rows_of_qp(point, jnp.where(eligible, factors, 0), scale)
         zeros = jnp.zeros(len(rows), rows.dtype)
-        posed, factor = whitened(rows, whiten) if can_whiten(problem) else (rows, None)
+        posed, factor = whitened(rows, whiten) if may_whiten(problem, point) else (rows, None)
         subproblem = Subproblem(posed, jnp.where(eligible, zeros, -jnp.inf), zeros, (r,))
         dual = ActiveSet()._solve(
             subproblem, concatenate([guess, safe_divide(guess[p:], hard_factors)])
@@ -73,13 +73,12 @@ class Multipliers(Record):
         if factor is not None:
             working = working._replace(inverse=matmul(working.inverse, factor.T))
         weights = dual.weights[:r] + jnp.pad(hard_factors * dual.weights[r:], (p, 0))
-        factors = jnp.pad(hard_factors, (r, 0), constant_values=1) / unit
         return cls(weights, scale, factors, rows, working)
 
     @property
     def is_ill_conditioned(self) -> Flag:
         """Whether the QP's pivots, which square the condition number, may have gone astray."""
-        return max_abs(self.working.inverse) > epsilon(self.rows) ** -(1 / 3)
+        return max_abs(self.working.inverse) > epsilon(self.scale) ** -(1 / 3)
 
     @property
     def null_dimension(self) -> Integer:
@@ -96,3 +95,15 @@ class Multipliers(Record):
         repeated = changes[2 * changes.size - self.factors.size :]
         changes = self.working.gather(self.factors * concatenate([changes, repeated]))
         return -self.scale * (changes @ self.working.inverse)
+
+
+def may_whiten(problem: FlatProblem, point: Iterate) -> bool:
+    """That needs the rows formed."""
+    return can_whiten(problem) and not isinstance(point, CompactIterate)
+
+
+def _rows_of_qp(point: Iterate, factors: Array, scale: Array) -> Any:
+    if isinstance(point, CompactIterate):
+        return point.jacobian.followed_by_rows_from(point.p).scaled(factors, scale)
+    rows = point.jacobian * scale[None, :]
+    return factors[:, None] * concatenate([rows, rows[point.p :]])

@@ -56,7 +56,7 @@ class _State(ElasticState):
 
 @dataclass(frozen=True)
 class SQP(ElasticSQP[_State]):
-    """Sequential quadratic programming, the default. It takes every kind of constraint.
+    """Sequential quadratic programming, the usual default. It takes every kind of constraint.
 
     Each step minimises the linearised problem plus a quadratic term, and searches along a
     second-order correction arc on an exact penalty function whose parameter it chooses itself

@@ -1,0 +1,1 @@
+"""`InteriorPoint`: a primal-dual method for the whole problem."""

@@ -1,0 +1,78 @@
+"""One predictor-corrector step towards the central path (Mehrotra, 1992)."""
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Bool, Float
+
+from jaxminimax._core.numerics import epsilon, max_abs, safe_divide
+from jaxminimax._core.records import Flag, Record, Scalar
+from jaxminimax._solvers.interior_point.model import Model
+from jaxminimax._solvers.interior_point.newton import NewtonSystem, PrimalDual
+
+_TO_BOUNDARY = 0.995  # The part of the way to zero that a slack or a multiplier may go.
+# Unless the model is exact, the gap keeps this share of itself, and of what the step's curvature
+# gains. A barrier that vanishes far from the solution would leave only short steps.
+_LEAST_SIGMA, _SHARE_OF_GAIN = 0.01, 0.05
+_CLEAR = 0.4  # A row is in doubt if its indicator is no closer than this to zero or to one.
+# A weakly active row stays in doubt, so the finish is also tried at a gap below `eps` to this
+# power, and below this limit.
+_SMALL_GAP_POWER, _SMALL_GAP = 0.4, 1e-4
+
+
+class BarrierStep(Record):
+    change: PrimalDual  # Newton's whole step.
+    primal_length: Scalar
+    dual_length: Scalar
+    target: Scalar  # The `mu` that it aims at.
+    gap: Scalar  # `s . y` after it, over the model's scale.
+    active: Bool[Array, " duals"]  # The rows whose slack falls faster than their multiplier.
+    is_clear: Flag  # Whether those are worth trying as the active set.
+
+    def taken(self, start: PrimalDual) -> PrimalDual:
+        return start.moved(self.change, self.primal_length, self.dual_length)
+
+
+def barrier_step(
+    model: Model, system: NewtonSystem, at: PrimalDual, smoothing: Scalar | None, is_exact: Flag
+) -> BarrierStep:
+    """Aim at `mu = sigma s.y / count`, but not below `smoothing`."""
+    s, y, has_slack, eps = at.slacks, at.weights, model.has_slack, epsilon(at.level)
+    affine = system.step(model, at, jnp.where(has_slack, y, 0))
+    reached, gap = at.moved(affine, *_lengths(model, at, affine, 1)), s @ y
+    wanted = gap * jnp.clip(reached.slacks @ reached.weights / gap, 0, 1) ** 3
+    gain = jnp.abs(affine.step @ model.bend(affine.step, system.shift))
+    floor = jnp.clip(_SHARE_OF_GAIN * gain, _LEAST_SIGMA * gap, gap)
+    floor = jnp.maximum(floor, jnp.abs(y) @ model.rounding if smoothing is None else 0)
+    wanted = jnp.where(is_exact, wanted, jnp.maximum(wanted, floor))
+    least = eps**2 * model.unit if smoothing is None else smoothing
+    target = jnp.maximum(wanted / jnp.sum(has_slack, dtype=gap.dtype), least)
+
+    # The corrector may spoil descent, so it is only for a step that needs no search.
+    corrects = is_exact & ((target > least) | (smoothing is None))
+    corrector = jnp.where(corrects, affine.slacks * affine.weights, 0)
+    q = jnp.where(has_slack, y + safe_divide(corrector - target, s), 0)
+    change = system.step(model, at, q)
+    if model.has_equalities:  # A second pass of the method of multipliers.
+        change = system.step(model, at, jnp.where(has_slack, q, -change.weights))
+    primal, dual = _lengths(model, at, change, _TO_BOUNDARY)
+    shorter = jnp.minimum(primal, dual)
+    if model.hessian is not None:
+        primal, dual = jnp.where(is_exact, shorter, primal), jnp.where(is_exact, shorter, dual)
+    gap = (s + primal * change.slacks) @ (y + dual * change.weights)
+    gap /= model.unit + model.curvature
+
+    # Tapia's indicator tends to one for an active row, and to zero for an inactive one.
+    indicator = safe_divide(-affine.slacks, s)
+    doubt = max_abs(jnp.minimum(jnp.abs(indicator), jnp.abs(1 - indicator)))
+    is_clear = (doubt < _CLEAR) | (
+        (shorter > 1 / 2) & (gap < min(eps**_SMALL_GAP_POWER, _SMALL_GAP))
+    )
+    active = has_slack & (safe_divide(change.slacks, s) < safe_divide(change.weights, y))
+    return BarrierStep(change, primal, dual, target, gap, active, is_clear & (smoothing is None))
+
+
+def _lengths(model: Model, at: PrimalDual, change: PrimalDual, part: float) -> tuple[Array, Array]:
+    def longest(here: Float[Array, " duals"], by: Float[Array, " duals"]) -> Array:
+        return part / jnp.max(-by / here, where=model.has_slack, initial=part)
+
+    return longest(at.slacks, change.slacks), longest(at.weights, change.weights)

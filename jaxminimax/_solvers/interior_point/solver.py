@@ -1,0 +1,278 @@
+"""`InteriorPoint`: Newton's method on the central path of the whole problem.
+
+Subproblem: one primal-dual Newton step for the model of `model.py`, towards `s y = mu`. Once the
+active set is clear, the step is that on the active set, with no barrier. A linear or quadratic
+program is its own model, and is solved within one step.
+
+Step: Armijo's rule on the barrier function with an exact penalty, along an arc. A shift of the
+Hessian makes it convex and acts as a trust region. If the constraints' residuals stop falling, the
+largest violation is minimised in the objectives' place.
+
+Source: Mehrotra (1992), and Waechter and Biegler (2006). See docs/interior_point.md.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from jaxminimax._core.numerics import concatenate, epsilon, int32, safe_divide, select
+from jaxminimax._core.records import Flag, Integer, Record, Scalar
+from jaxminimax._line_search.path import LineSearchResult
+from jaxminimax._problem.constant_parts import with_constants_hoisted
+from jaxminimax._problem.flat_problem import FlatProblem
+from jaxminimax._problem.iterate import CompactIterate, Iterate
+from jaxminimax._problem.scaling import estimate_x_scale
+from jaxminimax._solvers.base import SearchDirection, Solver, WarmStart
+from jaxminimax._solvers.interior_point.curvature import is_quadratic_program, with_curvature
+from jaxminimax._solvers.interior_point.iteration import Guess, Turn, iterate
+from jaxminimax._solvers.interior_point.model import Model, bound_sides
+from jaxminimax._solvers.interior_point.newton import PrimalDual
+from jaxminimax._solvers.interior_point.quasi_newton import BFGS
+from jaxminimax._solvers.interior_point.search import Line, Trial, line_of, search
+from jaxminimax._solvers.interior_point.start import Barrier, push_inside
+
+# A first step shorter than the variables keeps their signs, and mostly their valley.
+_FIRST_RADIUS, _RADIUS = 0.8, 3.0
+_FIRST_SHIFT, _FIRST_PENALTY = 0.3, 0.1  # Over the leading rows' scale. Both soon adapt.
+# The factor on the shift after a whole step, and the most after one that had to be cut.
+_RELAXATION, _MOST_STIFFENING = 0.2, 100
+_DEEP_CUT = 0.2  # After a step cut to less than this, even a shift of zero is raised.
+# Restoration begins after so many steps in a row that remove less than this share of the residuals,
+# and ends when the violation has fallen to this share.
+_MOST_JAMS, _JAM, _RESTORED = 5, 0.02, 0.5
+_ROUNDING_MARGIN = 100  # A violation is real if it exceeds this many rounding errors.
+_EXACT_STEPS = 3  # One solves a quadratic program. The others only refine it.
+
+
+class _State(Record):
+    x_scale: Float[Array, " n"]  # Zeros until it is measured.
+    row_scale: Float[Array, " duals"]  # As at the first point, so that the merit function stays.
+    barrier: Barrier
+    active: Bool[Array, " duals"]
+    is_clear: Flag  # Whether to try the exact finish on those rows.
+    exact_steps: Integer  # Taken on a model that is exact; -1 once it has proved not to be.
+    bfgs: BFGS | None
+    shift: Scalar
+    penalty: Scalar
+    in_restoration: Flag
+    first_violation: Scalar
+    jams: Integer
+
+
+class _Newton(Record):
+    model: Model
+    start: PrimalDual
+    mu: Scalar
+    turn: Turn
+    pushes: Flag  # Whether the step only moves `x` away from its bounds.
+
+
+@dataclass(frozen=True)
+class InteriorPoint(Solver[_State, _Newton]):
+    """A primal-dual interior-point method. It takes every kind of constraint, and `smoothing`.
+
+    Each iteration factorises one `n` by `n` matrix, however many rows are active, and the count of
+    iterations hardly grows with the size. That suits fits and layers of 30 variables or more, and
+    batches on an accelerator. It uses exact Hessians if the functions have them, and BFGS if not.
+    It ends on the active set, so that inactive rows have a weight of exactly zero.
+    """
+
+    _treats = frozenset({"bounds", "ineq", "eq", "smoothing"})
+    _searches: ClassVar[bool] = True
+
+    def _linearizer(self, problem: FlatProblem) -> Callable[[Array], tuple[Array, Array]]:
+        return with_constants_hoisted(problem.functions.linearize, problem.lower)
+
+    def _point(
+        self, problem: FlatProblem, x: Array, outputs: Array, derivatives: Array
+    ) -> CompactIterate:
+        return problem.compact_point(x, outputs, derivatives)
+
+    def _init(self, problem: FlatProblem, warm: WarmStart) -> _State:
+        n, zero = problem.n, jnp.zeros((), problem.dtype)
+        zeros, (rows, plus, minus) = jnp.zeros(n, zero.dtype), _parts(problem, warm.multipliers)
+        weights = concatenate([rows, plus - minus, 0 * minus, *[zeros] * len(bound_sides(problem))])
+        return _State(
+            x_scale=zeros if warm.x_scale is None else warm.x_scale,
+            row_scale=jnp.zeros_like(weights),
+            barrier=Barrier(zero, jnp.zeros_like(weights), weights, jnp.array(False)),
+            active=weights > 0,
+            is_clear=jnp.any(weights[: problem.p] > 0) & (problem.smoothing is None),
+            exact_steps=int32(0),
+            bfgs=None if problem.has_hessian else BFGS(jnp.diag(zeros), zeros, zeros),
+            shift=zero,
+            penalty=zero,
+            in_restoration=jnp.asarray(warm.infeasible) & (problem.m > 0),
+            first_violation=zero,
+            jams=int32(0),
+        )
+
+    def _metric(self, state: _State) -> Float[Array, "n n"]:
+        """Nothing is reused. The zeros give a result the leaves of `SQP`'s."""
+        return jnp.diag(jnp.zeros_like(state.x_scale))
+
+    def _dense_entries(self, problem: FlatProblem) -> int:
+        return (problem.functions.size + problem.n) * problem.n
+
+    def _direction(
+        self, problem: FlatProblem, point: Iterate, state: _State
+    ) -> tuple[SearchDirection[_Newton], _State]:
+        assert isinstance(point, CompactIterate)
+        is_first, known, weights = state.barrier.mu == 0, state.x_scale, state.barrier.weights
+        measured = lax.cond(is_first, lambda: estimate_x_scale(problem, point), lambda: known)
+        x_scale = jnp.where(known > 0, known, measured)
+        sizes = jnp.minimum(jnp.maximum(x_scale, jnp.abs(point.x)), problem.widths)
+        model = Model.linear(problem, point, sizes, state.in_restoration)
+        model, bfgs = with_curvature(problem, point, model, weights, state.bfgs, is_first)
+        first = state._replace(
+            row_scale=model.row_scale,
+            active=model.has_slack & (state.active | (model.is_bound & (model.values == 0))),
+            shift=jnp.where(state.is_clear, 0, _FIRST_SHIFT * model.unit),
+            penalty=_FIRST_PENALTY * model.unit,
+            first_violation=point.violation,
+        )
+        state = select(is_first, first, state)._replace(x_scale=x_scale, bfgs=bfgs)
+
+        start, mu = state.barrier.start(model)
+        is_exact = is_quadratic_program(problem, point, model)
+        if is_exact is not None:
+            is_exact &= (state.exact_steps >= 0) & ~state.in_restoration
+        guess = Guess(state.active, weights, state.is_clear)
+        needed = point.needed if self._searches or is_exact is None else point.needed & is_exact
+        turn = iterate(model, start, guess, state.shift, problem.smoothing, is_exact, needed)
+        is_whole, barrier = turn.finishing | turn.is_exact, turn.barrier
+        end = select(is_whole, turn.at, start.moved(barrier.change, dual=barrier.dual_length))
+        push = push_inside(model, start)
+        pushes = ~is_whole & jnp.any(push != 0)
+
+        counts = barrier.active | ~model.has_slack | (problem.smoothing is not None)
+        multipliers = _multipliers(problem, model, jnp.where(counts, end.weights, 0))
+        step, newton = jnp.where(pushes, push, end.step), _Newton(model, start, mu, turn, pushes)
+        found = SearchDirection(multipliers, step, newton, state.in_restoration, x_scale)
+        return found._replace(is_undamped=turn.shift == 0), state
+
+    def _line_search(
+        self,
+        problem: FlatProblem,
+        point: Iterate,
+        direction: SearchDirection[_Newton],
+        state: _State,
+    ) -> tuple[LineSearchResult, _State]:
+        newton, end = direction.search_data, point.x + direction.step
+        model, turn = newton.model, newton.turn
+        for side, held in zip(model.sides, model.by_side(turn.barrier.active), strict=True):
+            bound = problem.lower if side < 0 else problem.upper
+            end = jnp.where(held & turn.finishing, bound, end)
+        may_go_on = point.needed & turn.done & (state.exact_steps < _EXACT_STEPS)
+        may_go_on &= jnp.all(jnp.isfinite(end))
+        if not self._searches:
+            x, one = problem.clip(end), jnp.ones_like(state.shift)
+            found = may_go_on & turn.is_exact & jnp.any(x != point.x)
+            return LineSearchResult(x, one, int32(0), found), _after_exact_step(newton, state)
+
+        line = line_of(point, model, newton.start, turn, state.penalty, state.row_scale)
+        radius = jnp.where(state.barrier.mu == 0, _FIRST_RADIUS, _RADIUS).astype(problem.dtype)
+        is_direct = newton.pushes | turn.is_exact
+        trial = search(problem, point, model, turn, line, end, radius, may_go_on & ~is_direct)
+
+        after = _after_search(newton, line, trial, state)
+        if problem.smoothing is not None:  # Only an unshifted matrix tells a minimum from a saddle.
+            is_near = trial.found & (model.length(direction.step) < epsilon(end) ** 0.25)
+            after = after._replace(shift=jnp.where(is_near, 0, after.shift))
+        if problem.m:
+            after = self._after_violation(problem, point, model, line, trial, after)
+        after = select(turn.is_exact, _after_exact_step(newton, state), after)
+        after = select(newton.pushes, _after_push(newton, state), after)
+        if after.bfgs is not None:
+            gradient = after.barrier.weights[: point.values.size] @ point.jacobian
+            after = after._replace(bfgs=after.bfgs._replace(x=point.x, gradient=gradient))
+
+        # A barrier step that leaves `x` alone still changes the multipliers or the shift.
+        x = jnp.where(is_direct, problem.clip(end), jnp.where(trial.found, trial.x, point.x))
+        found = may_go_on & (jnp.any(x != point.x) | ~turn.finishing)
+        length = jnp.where(is_direct, 1, trial.length)
+        return LineSearchResult(x, length, trial.evaluations, found), after
+
+    def _after_violation(
+        self,
+        problem: FlatProblem,
+        point: Iterate,
+        model: Model,
+        line: Line,
+        trial: Trial,
+        state: _State,
+    ) -> _State:
+        """Enter or leave restoration, with a fresh start either way."""
+        noise = epsilon(point.x) ** 0.75 * state.row_scale[: point.values.size]
+        is_violated = point.values > _ROUNDING_MARGIN * point.rounding + noise
+        is_jammed = ~trial.found | (trial.length * line.cure < _JAM)
+        jams = jnp.where(is_jammed & jnp.any(is_violated & ~point.is_objective), state.jams + 1, 0)
+        rise = jnp.max(trial.reached.values, where=model.leading, initial=-jnp.inf)
+        violation = point.violation + jnp.where(trial.found, rise, 0)
+        is_restored = violation <= _RESTORED * state.first_violation
+        warm = WarmStart(jnp.zeros_like(point.values), None, state.x_scale, ~state.in_restoration)
+        other = self._init(problem, warm)._replace(exact_steps=int32(-1))
+        switches = jnp.where(state.in_restoration, is_restored, jams >= _MOST_JAMS)
+        return select(switches, other, state._replace(jams=jams))
+
+
+class QuadraticInteriorPoint(InteriorPoint):
+    """For linear and quadratic programs. It halts on any other, and so has less to compile."""
+
+    _searches = False
+
+
+def _after_search(newton: _Newton, line: Line, trial: Trial, state: _State) -> _State:
+    model, turn, step = newton.model, newton.turn, newton.turn.barrier
+    lengths = jnp.where(model.is_equality | turn.finishing, trial.length, step.dual_length)
+    weights = line.start.weights + jnp.where(trial.found, lengths, 0) * line.change.weights
+    slacks = jnp.where(trial.found, trial.reached.slacks, newton.start.slacks)
+    mu = jnp.where(turn.finishing, newton.mu, step.target)
+
+    cut = trial.length / line.longest
+    is_whole = trial.found & (cut == 1)
+    shift = turn.shift * jnp.where(is_whole, _RELAXATION, jnp.minimum(1 / cut, _MOST_STIFFENING))
+    along = jnp.minimum(safe_divide(-line.slope, model.length(line.change.step) ** 2), model.unit)
+    return state._replace(
+        barrier=Barrier(mu, slacks, weights, ~turn.finishing),
+        active=step.active,
+        is_clear=is_whole & (turn.finishing | step.is_clear),
+        exact_steps=int32(-1),
+        shift=jnp.where(cut < _DEEP_CUT, jnp.maximum(shift, along), shift),
+        penalty=line.penalty,
+    )
+
+
+def _after_exact_step(newton: _Newton, state: _State) -> _State:
+    turn, step = newton.turn, newton.turn.barrier
+    mu = jnp.where(step.target > 0, step.target, newton.mu)
+    return state._replace(
+        barrier=Barrier(mu, turn.at.slacks, turn.at.weights, ~turn.finishing),
+        active=step.active,
+        is_clear=turn.finishing | step.is_clear,
+        exact_steps=state.exact_steps + 1,
+    )
+
+
+def _after_push(newton: _Newton, state: _State) -> _State:
+    """A first point is measured anew. A later one keeps the slacks that it was moved to."""
+    moved = Barrier(newton.mu, newton.start.slacks, newton.start.weights, jnp.array(True))
+    barrier = select(state.barrier.mu == 0, state.barrier, moved)
+    return state._replace(barrier=barrier, is_clear=jnp.array(False), exact_steps=int32(-1))
+
+
+def _parts(problem: FlatProblem, weights: Array) -> list[Array]:
+    """Those of the other rows, of the equalities, and of the negated equalities."""
+    first = problem.p + problem.inequalities
+    return jnp.split(weights[: problem.p + problem.m], [first, first + problem.equalities])
+
+
+def _multipliers(problem: FlatProblem, model: Model, weights: Array) -> Array:
+    """The model's `weights` in the driver's form: not negative, and with a sum of one."""
+    weights = model.normalised(jnp.where(model.is_equality, weights, jnp.maximum(weights, 0)))
+    rows, plus, minus = _parts(problem, weights)
+    return concatenate([rows, jnp.maximum(plus, 0), minus + jnp.maximum(-plus, 0)])
