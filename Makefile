@@ -12,10 +12,10 @@ OLDEST_JAX := $(shell sed -n 's/.*"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
 NEW_PYTHON ?= $(or $(shell for python in python3.14 python3.13 python3.12 python3; do \
 	$$python -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null \
 	&& echo $$python && break; done),$(VENV)/python/bin/python)
-DEFAULTS_TESTS := tests/solvers/test_default_solver.py \
-	tests/xla_cpu/test_kernels.py::test_this_release_of_jax_is_listed
+DEFAULTS_TESTS := tests/solvers/test_default_solver.py tests/xla_cpu/test_kernels.py \
+	-k "release_of_jax or transformer or hs43 or infeasible"
 
-.PHONY: demo test test-defaults lint docs
+.PHONY: demo test test-all test-defaults lint docs
 # Two runs of pip must not write to one environment together.
 .NOTPARALLEL:
 
@@ -23,12 +23,17 @@ demo: $(VENV)/.installed
 	$(BIN)/python -m jaxminimax._demo
 
 test: $(VENV)/.installed-test
+	$(BIN)/python -m pytest -n 2 -m "not slow"
+
+test-all: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n 2
 
-# A short run with XLA's own flags, as users compile, on the oldest JAX and on the newest.
+# A short run with XLA's own flags, as users compile, on the oldest JAX and on the newest. Then the
+# tests with other libraries on the newest.
 test-defaults: $(VENV)/oldest/.installed $(VENV)/newest/.installed
 	XLA_FLAGS= $(VENV)/oldest/bin/python -m pytest -n 2 --dist=load $(DEFAULTS_TESTS)
 	XLA_FLAGS= $(VENV)/newest/bin/python -m pytest -n 2 --dist=load $(DEFAULTS_TESTS)
+	$(VENV)/newest/bin/python -m pytest -n 2 -m "not slow" tests/ecosystem
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .

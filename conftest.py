@@ -2,6 +2,7 @@
 
 import gc
 import os
+import pathlib
 from importlib.metadata import version
 
 import pytest
@@ -22,6 +23,14 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 gc.set_threshold(200_000, 20, 100)  # Tracing makes objects by the million, and few are garbage.
+
+
+def pytest_collection_modifyitems(items):
+    lines = (pathlib.Path(__file__).parent / "tests" / "slow.txt").read_text().splitlines()
+    slow = [line for line in lines if line and not line.startswith("#")]
+    for item in items:
+        if any(part in item.nodeid for part in slow):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True, scope="module")

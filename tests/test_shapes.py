@@ -97,7 +97,7 @@ CONSTRAINTS = {
     "solver", [*SOLVERS, jmm.SQP(dual=jmm.ProjectedGradient())], ids=lambda s: type(s).__name__
 )
 def test_every_solver(solver):
-    options = {kind: CONSTRAINTS[kind] for kind in solver._treats}
+    options = {kind: (CONSTRAINTS | {"smoothing": 0.1})[kind] for kind in solver._treats}
     before = CALLS["Iterate.__init__"]
     sol = jax.eval_shape(
         lambda: jmm.minimax(fn, np.ones(2), args=(2.0,), solver=solver, history=True, **options)

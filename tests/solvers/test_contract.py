@@ -18,6 +18,7 @@ SOLVERS = [
     jmm.SQP(),
     jmm.SQP("exact"),
     jmm.LimitedMemory(),
+    jmm.InteriorPoint(),
     jmm.Pshenichnyi(),
     jmm.VariableMetric(MATRICES),
     jmm.Han(),
@@ -94,10 +95,11 @@ def test_constraints_are_met_or_refused_and_bounds_are_hard(solver):
 
 @every_solver
 def test_no_search_is_made_from_a_point_that_is_not_needed(solver):
-    problem = SolveSpec.of(fn, args=(2.0,)).problem(jnp.zeros(2))
+    x = jnp.array([3.0, 2.0])
+    problem = SolveSpec.of(fn, args=(2.0,)).problem(x)
 
     def search(needed):
-        point = problem.linearize(jnp.array([3.0, 2.0]))._replace(needed=needed)
+        point = solver._point(problem, x, *problem.functions.linearize(x))._replace(needed=needed)
         state = solver._init(problem, WarmStart(jnp.zeros(3)))
         return solver._line_search(problem, point, *solver._direction(problem, point, state))[0]
 

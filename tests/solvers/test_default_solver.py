@@ -1,4 +1,4 @@
-"""The default solver on every shipped problem. `make test-defaults` runs this as users compile."""
+"""The default solver on every shipped problem. `make test-defaults` runs some as users compile."""
 
 import numpy as np
 import pytest

@@ -97,6 +97,14 @@ def updated(optimiser, state):
     return optimiser.update(jnp.eye(2), state, values=jnp.array([1.5, 1.0]))[1]
 
 
+def write_checkpoints(directory):
+    """These exist from format 2 on."""
+    for name, (stepper, start) in steppers().items():
+        stepper.save(directory / f"checkpoint_{name}.npz", stepper.step(stepper.init(start)))
+    stepper = jmm.Stepper(distances, solver=jmm.InteriorPoint())
+    stepper.save(directory / "checkpoint_interior_point.npz", stepper.step(stepper.init(START)))
+
+
 def write(directory):
     def save_leaves(name, tree):
         np.savez_compressed(directory / f"{name}.npz", *jax.tree.leaves(tree))
@@ -129,6 +137,7 @@ def write(directory):
     for name, state in states.items():
         save_leaves(f"stepper_{name}", state)
     save_pickle("stepper_states", states)
+    write_checkpoints(directory)
     save_pickle("stepper", jmm.Stepper(partial(operator.neg), bounds=(None, 1.0), solver=jmm.SQP()))
 
     states = {name: updated(item, item.init(jnp.zeros(2))) for name, item in optimisers().items()}

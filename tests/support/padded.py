@@ -22,7 +22,7 @@ class Small(NamedTuple):
     eq: Callable = lambda x: []
 
 
-def solver_of(problems):
+def solver_of(problems, solver=None):
     """`solve(name, dtype, x0=None, max_steps=500)`. Spare variables are fixed at zero."""
 
     def padded(kind, size, **how):
@@ -47,6 +47,8 @@ def solver_of(problems):
         )
         options = {"bounds": (lower, upper), "ineq": ineq, "eq": eq, "max_steps": max_steps}
         number = list(problems).index(name)
-        return jmm.minimax(fn, start if x0 is None else x0, args=(number,), **options)
+        return jmm.minimax(
+            fn, start if x0 is None else x0, args=(number,), solver=solver, **options
+        )
 
     return solve

@@ -175,19 +175,19 @@ def test_simplifying_drops_only_what_is_repeated_or_unused():
     assert_allclose(found, [2 * np.sin(0.5), np.inf, -np.inf, 1])
 
 
-@pytest.mark.parametrize("length", range(1, 10))
+@pytest.mark.parametrize("length", [*range(1, 10), 32, 33])
 def test_short_reductions_are_spelled_out_and_give_what_numpy_gives(length):
     def program(x, np=jnp):
         floats = (f(x, axis=1) for f in (np.sum, np.max, np.min))
         others = np.all(x > -1, axis=1), np.any(x > 1, axis=1), np.sum(x > 0, axis=1)
         return *floats, *others, np.linalg.norm(x, axis=1), x[0] @ x[1], x[None, 0].max()
 
-    x = MATRIX[:12, :length].copy()
+    x = MATRIX.T[:, :length].copy()
     x[2, -1], x[3, 0], x[4] = np.nan, np.inf, -np.inf
     closed = jax.make_jaxpr(lambda x: lax.cond(x[0, 0] < 9, program, program, x))(x)
     jaxpr = unrolled(closed.jaxpr)
     names = {equation.primitive.name for equation in equations(jaxpr)}
-    assert ("dot_general" in names) == ("reduce_sum" in names) == (length in (1, 9))
+    assert ("dot_general" in names) == ("reduce_sum" in names) == (length in (1, 33))
     found = jax.jit(jaxpr_as_fun(ClosedJaxpr(jaxpr, closed.consts)))(x)
     for part, wanted in zip(found, program(x, np), strict=True):
         assert part.dtype == wanted.dtype

@@ -1,4 +1,4 @@
-"""What the first release stored still opens. `samples.py` gives the closed forms."""
+"""What earlier releases stored still opens. `samples.py` gives the closed forms."""
 
 import pathlib
 import pickle
@@ -12,6 +12,7 @@ import jaxminimax as jmm
 from tests.storage import samples
 
 STORED = pathlib.Path(__file__).parent / "format1"
+FORMAT_2 = STORED.with_name("format2")
 STEPPERS = samples.steppers()
 
 
@@ -87,9 +88,18 @@ def test_a_run_goes_on_from_its_leaves_and_from_its_pickle(name):
     for field in ("x", "value", "violation", "steps", "done"):
         jax.tree.map(assert_allclose, getattr(restored, field), getattr(pickled, field))
     assert restored.done == (name == "finished")
-    for state in (restored, pickled):
+    later = [pickle.loads((FORMAT_2 / "stepper_states.pickle").read_bytes())[name]]
+    if name != "finished":
+        later.append(stepper.restore(FORMAT_2 / f"checkpoint_{name}.npz"))
+    for state in (restored, pickled, *later):
         assert stepper.step(state).steps == (state.steps if state.done else samples.STEPS + 1)
         assert_solves(name, finished(stepper, state))
+
+
+def test_an_interior_point_run_goes_on():
+    stepper = jmm.Stepper(samples.distances, solver=jmm.InteriorPoint())
+    state = stepper.restore(FORMAT_2 / "checkpoint_interior_point.npz")
+    assert_solves("interior_point", finished(stepper, state))
 
 
 def test_a_run_keeps_its_history_and_its_curvature():
