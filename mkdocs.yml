@@ -15,6 +15,7 @@ watch: [notebooks]
 nav:
   - Overview: index.md
   - Using it:
+      - Recipes: recipes.md
       - Choosing a solver: solvers.md
       - Constraints and statuses: constraints.md
       - Derivatives: derivatives.md
@@ -32,11 +33,13 @@ nav:
       - Differentiating a solution: notebooks/04_differentiating_a_solution.md
       - Worst-group training: notebooks/05_worst_group_training.md
       - The methods side by side: notebooks/06_methods_side_by_side.md
+      - Learning through a linear program: notebooks/07_learning_through_a_linear_program.md
   - Mathematics:
       - Notation: notation.md
       - The stopping test: stopping.md
       - SQP: sqp.md
       - Limited-memory SQP: limited_memory.md
+      - The interior-point method: interior_point.md
       - The implicit derivative: implicit.md
       - The papers: papers.md
       - Bibliography: bibliography.md

@@ -126,12 +126,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--lanes", type=int, default=1000, help="for each layer")
     parser.add_argument("--decades", type=float, default=3, help="units span 10^-d to 10^d")
+    parser.add_argument("--small", action="store_true", help="leave out the large layers")
     options = parser.parse_args()
     start = time.perf_counter()
     header = ["Layer", "Variables", "Gradient", "Median error", "99th percentile", "Worst"]
     header += [f"Over {FAR_OFF:.0%}", "Of those, on another active set", "NaN", "Failed solves"]
     print(report.markdown(header, []))
-    for layer in LAYERS:
+    for layer in (layer for layer in LAYERS if layer.variables < LARGE or not options.small):
         for row in measure(layer, options.lanes, options.decades):
             print(report.line(row), flush=True)
     print(f"\n{options.lanes} lanes for each layer, in {time.perf_counter() - start:.0f} s.")

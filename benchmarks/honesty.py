@@ -31,14 +31,14 @@ def summary(outcomes):
     ]
 
 
-def run(dtype, seeds, only, verbose):
+def run(dtype, seeds, only, verbose, solver):
     """The outcomes, by kind."""
     outcomes = collections.defaultdict(list)
     for seed in seeds:
         instance = draw(seed, dtype)
         if only and instance.kind not in only:
             continue
-        sol = solve(instance)
+        sol = solve(instance, solver=solver)
         verdict = judge(instance, sol)
         outcomes[instance.kind].append((jmm.Status(int(sol.status)), sol.steps, verdict))
         if verbose and verdict.fault:
@@ -58,11 +58,13 @@ def main():
     parser.add_argument("--precision", nargs="+", choices=precisions, default=precisions)
     parser.add_argument("--only", nargs="+", metavar="KIND", help="run just these kinds")
     parser.add_argument("--verbose", action="store_true", help="list each false verdict")
+    parser.add_argument("--solver", help="such as InteriorPoint; by default, the default")
     flags = parser.parse_args()
+    solver = flags.solver and getattr(jmm, flags.solver)()
 
     rows, seeds = [], range(flags.first, flags.first + flags.count)
     for dtype in flags.precision:
-        outcomes = run(dtype, seeds, flags.only, flags.verbose)
+        outcomes = run(dtype, seeds, flags.only, flags.verbose, solver)
         rows += [[dtype, kind, *summary(outcomes[kind])] for kind in sorted(outcomes)]
         rows.append([dtype, "all", *summary([o for kind in outcomes.values() for o in kind])])
     print("\n" + report.markdown(HEADER, rows))

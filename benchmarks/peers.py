@@ -4,6 +4,7 @@
 `case.fn`. Its first call compiles whatever is needed, and later calls are warm.
 """
 
+import functools
 import importlib
 import importlib.util
 from typing import NamedTuple
@@ -46,8 +47,9 @@ def options(case):
     }
 
 
-def ours(case):
-    compiled = jax.jit(lambda x0, *args: jmm.minimax(case.fn, x0, args=args, **options(case)))
+def ours(case, **more):
+    posed = options(case) | more
+    compiled = jax.jit(lambda x0, *args: jmm.minimax(case.fn, x0, args=args, **posed))
 
     def solve(x0, *args):
         sol = compiled(x0, *args)
@@ -199,6 +201,7 @@ def slsqp_jax(case):
 
 
 SOLVERS = {OURS: ours, "slsqp": slsqp, "ipopt": ipopt, "nlopt": nlopt_slsqp, "slsqp-jax": slsqp_jax}
+SOLVERS["interior-point"] = functools.partial(ours, solver=jmm.InteriorPoint())
 _OPTIONAL = {"ipopt": "cyipopt", "nlopt": "nlopt", "slsqp-jax": "slsqp_jax"}
 
 

@@ -58,8 +58,12 @@ def in_fresh_process(function, *args):
 
 def _with_peak(function, *args):
     jax.config.update("jax_enable_x64", True)
-    result = function(*args)
+    return function(*args), peak_memory()
+
+
+def peak_memory():
+    """In GB, of this process so far."""
     if sys.platform == "linux":  # There `ru_maxrss` would count the parent's peak too.
         status = pathlib.Path("/proc/self/status").read_text()
-        return result, int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
-    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+        return int(status.split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
