@@ -98,12 +98,13 @@ CONSTRAINTS = {
 )
 def test_every_solver(solver):
     options = {kind: (CONSTRAINTS | {"smoothing": 0.1})[kind] for kind in solver._treats}
-    before = CALLS["Iterate.__init__"]
+    checked = ("Compact" if isinstance(solver, jmm.InteriorPoint) else "") + "Iterate.__init__"
+    before = CALLS[checked]
     sol = jax.eval_shape(
         lambda: jmm.minimax(fn, np.ones(2), args=(2.0,), solver=solver, history=True, **options)
     )
     assert sol.weights.shape == (3,)
-    assert CALLS["Iterate.__init__"] > before
+    assert CALLS[checked] > before
 
 
 def test_derivatives_and_the_other_entry_points():

@@ -99,7 +99,8 @@ class Driver(Record):
         typical_x = zeros if typical_x is None else typical_x
         outputs = jnp.full(problem.functions.size, jnp.nan, dtype)
         jacobian = jax.ShapeDtypeStruct((outputs.size, x.size), dtype)
-        blank = jax.eval_shape(self.solver._point, problem, x, outputs, jacobian)
+        # As an argument, `problem` would stay in JAX's caches, and the user's functions with it.
+        blank = jax.eval_shape(partial(self.solver._point, problem, x, outputs), jacobian)
         blank = jax.tree.map(jnp.zeros_like, blank)
         with full_precision():
             solver_state = self.solver._init(problem, WarmStart(rows) if warm is None else warm)
