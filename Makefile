@@ -25,15 +25,17 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest -n 2 -m "not slow"
 
-test-all: $(VENV)/.installed-test
+test-all: $(VENV)/.installed-test $(VENV)/newest/.installed
 	$(BIN)/python -m pytest -n 2
+	$(VENV)/newest/bin/python -m pytest -n 2 tests/ecosystem
 
 # A short run with XLA's own flags, as users compile, on the oldest JAX and on the newest. Then the
-# tests with other libraries on the newest.
+# quicker tests with other libraries on the newest.
 test-defaults: $(VENV)/oldest/.installed $(VENV)/newest/.installed
 	XLA_FLAGS= $(VENV)/oldest/bin/python -m pytest -n 2 --dist=load $(DEFAULTS_TESTS)
 	XLA_FLAGS= $(VENV)/newest/bin/python -m pytest -n 2 --dist=load $(DEFAULTS_TESTS)
-	$(VENV)/newest/bin/python -m pytest -n 2 -m "not slow" tests/ecosystem
+	$(VENV)/newest/bin/python -m pytest -n 2 -m "not slow" tests/ecosystem \
+		-k "not test_simulators and not test_other_entry_points and not test_black_box"
 
 lint: $(VENV)/.installed-lint
 	$(BIN)/ruff check .
