@@ -17,6 +17,7 @@ from jax.extend.core import Literal
 from jaxminimax._black_box.intervals import Interval, propagate
 from jaxminimax._black_box.markers import IN_SOLVE, LIMIT, MEMORIES
 from jaxminimax._black_box.memory import Memory
+from jaxminimax._core.programs import unsliced
 from jaxminimax._core.records import Flag
 from jaxminimax._xla_cpu import equations
 
@@ -96,8 +97,8 @@ class _Interpreter:
         """The operands are constants, the carry and slices. The carry has no limits."""
         params = equation.params
         body = getattr(params["jaxpr"], "jaxpr", params["jaxpr"])
-        whole = _unsliced(equation.invars, body.invars)
-        carried = _unsliced(equation.outvars, body.outvars)
+        whole = unsliced(equation.invars, body.invars)
+        carried = unsliced(equation.outvars, body.outvars)
         shared, first = inputs[: whole - carried], _plain(inputs[whole - carried : whole])
 
         def turn(carry: list[Any], slices: list[_Value]) -> tuple[list[Any], list[Any]]:
@@ -132,11 +133,6 @@ def _alone(jaxpr: Any, equation: Any) -> Any:
         effects=equation.effects,
         debug_info=jaxpr.debug_info.with_unknown_names(),
     )
-
-
-def _unsliced(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-    """How many of a scan's operands or results its body sees whole."""
-    return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
 
 def _plain(items: Sequence[_Value]) -> list[Any]:

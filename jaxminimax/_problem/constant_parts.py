@@ -1,12 +1,14 @@
 """Spare the work on those parts of a Jacobian that do not depend on `x`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import Literal
+
+from jaxminimax._core.programs import bind, read
 
 T = TypeVar("T")
 
@@ -25,12 +27,12 @@ def at_identity(function: Callable[[Array], T], identity: Array) -> T:
                 equation.invars.index(basis),
                 equation.params["dimension_numbers"],
             )
-            other, (result,) = _read(values, equation.invars)[1 - side], equation.outvars
+            other, (result,) = read(values, equation.invars)[1 - side], equation.outvars
             if len(summed[0]) == 1 and not batch[0] and jnp.result_type(other) == result.aval.dtype:
                 values[result] = jnp.moveaxis(other, summed[1 - side][0], -side)
                 continue
         _evaluate(equation, values)
-    return jax.tree.unflatten(jax.tree.structure(shapes), _read(values, jaxpr.outvars))
+    return jax.tree.unflatten(jax.tree.structure(shapes), read(values, jaxpr.outvars))
 
 
 def with_constants_hoisted(function: Callable[[Array], T], like: Array) -> Callable[[Array], T]:
@@ -51,19 +53,10 @@ def with_constants_hoisted(function: Callable[[Array], T], like: Array) -> Calla
         values = {**constants, jaxpr.invars[0]: x}
         for equation in rest:
             _evaluate(equation, values)
-        return jax.tree.unflatten(jax.tree.structure(shapes), _read(values, jaxpr.outvars))
+        return jax.tree.unflatten(jax.tree.structure(shapes), read(values, jaxpr.outvars))
 
     return call
 
 
-def _read(values: dict, atoms: Sequence[Any]) -> list[Any]:
-    return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
-
-
 def _evaluate(equation: Any, values: dict) -> None:
-    primitive, inputs = equation.primitive, _read(values, equation.invars)
-    with equation.ctx.manager:
-        found = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
-    values.update(
-        zip(equation.outvars, found if primitive.multiple_results else [found], strict=True)
-    )
+    values.update(zip(equation.outvars, bind(equation, read(values, equation.invars)), strict=True))

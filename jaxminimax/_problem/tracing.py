@@ -13,6 +13,7 @@ from jaxtyping import Float
 
 from jaxminimax._black_box.attach import attach, memories
 from jaxminimax._core.numerics import is_symbolic
+from jaxminimax._core.programs import opened
 from jaxminimax._core.pytrees import Layout, flatten
 from jaxminimax._core.records import Flag, Record, static
 from jaxminimax._problem.autodiff import Modes, has_second_derivatives, jacobian
@@ -32,7 +33,7 @@ class Outputs(NamedTuple):
 class Program:
     """All that is known about the functions when they are traced."""
 
-    jaxpr: Any
+    jaxpr: Any  # Of the constants and then `x`.
     variables: Layout
     outputs: Outputs  # Of `Layout`s.
     aux_structure: Any
@@ -42,7 +43,7 @@ class Program:
 
     @cached_property
     def degree(self) -> float:
-        return degrees(self.jaxpr, [1])[0]
+        return degrees(self.jaxpr, [0] * (len(self.jaxpr.invars) - 1) + [1])[0]
 
     @cached_property
     def has_second_derivatives(self) -> bool:
@@ -51,8 +52,8 @@ class Program:
         def check(constants: list[Array], x: Array) -> None:
             found.append(has_second_derivatives(Functions(constants, self), x, self.modes))
 
-        (x,) = self.jaxpr.invars
-        jax.eval_shape(check, [constant.aval for constant in self.jaxpr.constvars], x.aval)
+        *constants, x = (variable.aval for variable in self.jaxpr.invars)
+        jax.eval_shape(check, constants, x)
         return found[0]
 
 
@@ -95,7 +96,7 @@ class Functions(Record):
         precision = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
         structure, modes = jax.tree.structure(aux), Modes.of(closed.jaxpr)
         boxed = bool(memories(closed.jaxpr))
-        program = Program(closed.jaxpr, variables, layouts[0], structure, precision, modes, boxed)
+        program = Program(opened(closed), variables, layouts[0], structure, precision, modes, boxed)
         return cls(list(closed.consts), program)
 
     def in_solve(self, lower: Array, upper: Array, is_new: Flag | bool) -> Self:
@@ -108,7 +109,7 @@ class Functions(Record):
         attached = attach(self.program.jaxpr, self.constants, (lower, upper), is_new)
         with jax.default_matmul_precision(self.program.precision):
             closed = jax.make_jaxpr(attached)(lower)
-        return type(self)(list(closed.consts), replace(self.program, jaxpr=closed.jaxpr))
+        return type(self)(list(closed.consts), replace(self.program, jaxpr=opened(closed)))
 
     @property
     def size(self) -> int:
@@ -116,7 +117,7 @@ class Functions(Record):
 
     def with_aux(self, x: Float[Array, " n"]) -> tuple[Float[Array, " outputs"], Any]:
         with jax.default_matmul_precision(self.program.precision):
-            outputs, *aux = eval_jaxpr(self.program.jaxpr, self.constants, x)
+            outputs, *aux = eval_jaxpr(self.program.jaxpr, (), *self.constants, x)
         return outputs, self.program.aux_structure.unflatten(aux)
 
     def __call__(self, x: Float[Array, " n"]) -> Float[Array, " outputs"]:

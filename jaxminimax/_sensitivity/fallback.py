@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.core import eval_jaxpr
 from jax.custom_batching import custom_vmap
 
+from jaxminimax._core.programs import opened
 from jaxminimax._core.records import Flag
 
 T = TypeVar("T")
@@ -24,10 +25,10 @@ def on_demand(
     does not grow with their number. Those that differ only in `item` always share the other work.
     """
     program = jax.make_jaxpr(fallback)(item)
-    jaxpr = program.jaxpr  # The rule below outlives this trace, so it must hold no tracer.
+    jaxpr = opened(program)  # The rule below outlives this trace, so it must hold no tracer.
 
     def replace(closed_over: list[Array], needed: Array, item: Array, kept: T) -> T:
-        found = eval_jaxpr(jaxpr, closed_over, item)
+        found = eval_jaxpr(jaxpr, (), *closed_over, item)
         found = jax.tree.unflatten(jax.tree.structure(kept), found)
         return jax.tree.map(lambda new, old: jnp.where(needed, new, old), found, kept)
 

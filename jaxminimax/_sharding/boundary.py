@@ -9,6 +9,7 @@ from jax.core import eval_jaxpr
 from jax.tree_util import Partial
 
 from jaxminimax._core.meshes import varying_axes
+from jaxminimax._core.programs import opened
 from jaxminimax._core.static import wrap_static
 from jaxminimax._sharding.collectives import communicates, without_sums
 from jaxminimax._sharding.retype import as_plain, plain, plain_context, retyped
@@ -17,7 +18,7 @@ Arrays = tuple[Array, ...]
 
 
 def with_plain_types(jaxpr: Any) -> Any:
-    """The user's `jaxpr`, taking and giving plain types, for its constants too."""
+    """The user's `opened` jaxpr, taking and giving plain types."""
     if communicates(jaxpr):
         raise ValueError(
             "The functions communicate between devices, as `psum` does, but each device has a "
@@ -30,10 +31,10 @@ def with_plain_types(jaxpr: Any) -> Any:
 def as_plain_function(function: Callable[..., Any], *like: Any) -> Partial:
     """The user's `function` of arguments `like` these, as a pytree of what it closes over."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*like)
-    jaxpr, structure = with_plain_types(closed.jaxpr), jax.tree.structure(shapes)
+    jaxpr, structure = with_plain_types(opened(closed)), jax.tree.structure(shapes)
 
     def call(constants: list[Array], *arguments: Any) -> Any:
-        outputs = eval_jaxpr(jaxpr, constants, *jax.tree.leaves(wrap_static(arguments)))
+        outputs = eval_jaxpr(jaxpr, (), *constants, *jax.tree.leaves(wrap_static(arguments)))
         return jax.tree.unflatten(structure, outputs)
 
     return Partial(call, list(closed.consts))
@@ -47,23 +48,20 @@ def with_plain_closure(
     A linearisation of the user's functions closes over values of their types.
     """
     closed = jax.make_jaxpr(function)(like)
-    jaxpr, constants = closed.jaxpr, closed.consts
+    jaxpr, constants = opened(closed), closed.consts
     if not varying_axes(map(jax.typeof, constants)):
-        return lambda arrays: tuple(eval_jaxpr(jaxpr, constants, *arrays))
+        return lambda arrays: tuple(eval_jaxpr(jaxpr, (), *constants, *arrays))
     inner, hidden = _between_retypes(jaxpr), list(map(as_plain, constants))
     return lambda arrays: tuple(
-        map(retyped, eval_jaxpr(inner, hidden, *arrays), map(jax.typeof, arrays))
+        map(retyped, eval_jaxpr(inner, (), *hidden, *arrays), map(jax.typeof, arrays))
     )
 
 
 def _between_retypes(jaxpr: Any) -> Any:
-    types = [variable.aval for variable in (*jaxpr.constvars, *jaxpr.invars)]
-    count = len(jaxpr.constvars)
+    types = [variable.aval for variable in jaxpr.invars]
 
     def call(*arrays: Array) -> list[Array]:
-        typed = list(map(retyped, arrays, types))
-        return list(map(as_plain, eval_jaxpr(jaxpr, typed[:count], *typed[count:])))
+        return list(map(as_plain, eval_jaxpr(jaxpr, (), *map(retyped, arrays, types))))
 
     with plain_context(jax.sharding.get_abstract_mesh()):
-        found = jax.make_jaxpr(call)(*map(plain, types)).jaxpr
-    return found.replace(constvars=found.invars[:count], invars=found.invars[count:])
+        return jax.make_jaxpr(call)(*map(plain, types)).jaxpr

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal
 
+from jaxminimax._core.programs import unsliced
 from jaxminimax._xla_cpu import equations
 
 
@@ -63,11 +64,8 @@ def _cond(_, inputs, waits, branches, **__):
 
 
 def _scan(equation, inputs, waits, jaxpr, length, reverse, **_):
-    def whole(outer, inner):
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-    end = whole(equation.invars, jaxpr.jaxpr.invars)
-    carried = whole(equation.outvars, jaxpr.jaxpr.outvars)
+    end = unsliced(equation.invars, jaxpr.jaxpr.invars)
+    carried = unsliced(equation.outvars, jaxpr.jaxpr.outvars)
 
     def turn(state, slices):
         found, waits = _run(jaxpr, [*inputs[: end - carried], *state[0], *slices], state[1])

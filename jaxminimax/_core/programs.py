@@ -1,0 +1,33 @@
+"""Traced programs, in a form that is the same on every release of JAX."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from jax.extend.core import Literal
+
+
+def opened(closed: Any) -> Any:
+    """The jaxpr of `closed`, which takes its constants as its first inputs.
+
+    From JAX 0.12 on a jaxpr holds the values of its constants, and would keep a tracer alive.
+    """
+    jaxpr = closed.jaxpr
+    names = jaxpr.debug_info.with_unknown_names()
+    return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars], debug_info=names)
+
+
+def read(values: dict, atoms: Sequence[Any]) -> list[Any]:
+    return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
+
+
+def bind(equation: Any, inputs: Sequence[Any], **changes: Any) -> list[Any]:
+    """The outputs of one `equation`, with these `changes` to its parameters."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        found = primitive.bind(*inputs, **primitive.get_bind_params({**equation.params, **changes}))
+    return found if primitive.multiple_results else [found]
+
+
+def unsliced(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+    """How many of a scan's operands or results its body has whole. They come first."""
+    return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
