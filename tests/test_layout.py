@@ -12,7 +12,7 @@ PACKAGE = pathlib.Path(jmm.__file__).parent
 LAYERS = [
     ["_core"],
     ["_xla_cpu"],
-    ["_black_box", "_sharding"],
+    ["_black_box", "_sharding", "_sparse"],
     ["_problem"],
     ["_qp"],
     ["_line_search"],

@@ -41,7 +41,7 @@ from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.rows import Goals
 from jaxminimax._problem.tracing import Functions, Outputs
 from jaxminimax._solvers.base import Solver, WarmStart
-from jaxminimax._solvers.choice import default_solver
+from jaxminimax._solvers.choice import default_solver, may_be_sparse
 
 
 class SolveSpec(Record):
@@ -136,7 +136,7 @@ class SolveSpec(Record):
 
     def evaluate(self, x0: Any) -> Any:
         """What the functions return at `x0`."""
-        functions = self.problem(x0).functions
+        functions = self.traced(x0).functions
         outputs, aux = functions.with_aux(flatten(x0, working_dtype(x0)))
         return functions.unflatten(outputs), aux
 
@@ -145,6 +145,11 @@ class SolveSpec(Record):
             return Functions.trace(called, args, self.has_aux, variables, x)
 
     def problem(self, x0: Any, is_new: Flag | bool = True) -> FlatProblem:
+        """The `traced` problem, with its sparse structure if the solver can use one."""
+        problem = self.traced(x0, is_new)
+        return problem.analysed() if may_be_sparse(problem, self.solver) else problem
+
+    def traced(self, x0: Any, is_new: Flag | bool = True) -> FlatProblem:
         """Trace the functions at points shaped like `x0`, for a solve that `is_new` or goes on."""
         dtype, variables = working_dtype(x0), Layout.of(x0)
         *called, args = unwrap_static(self.functions)

@@ -18,11 +18,11 @@ from jaxminimax._driver.status import Status
 from jaxminimax._solvers.base import Solver
 from jaxminimax._solvers.choice import first_solver
 from jaxminimax._solvers.sqp.dense import SQP
-from jaxminimax._xla_cpu import as_kernels
+from jaxminimax._xla_cpu import as_kernels, lanes_in_turn
 
 _FIRST_BUDGET = 200  # Steps. `InteriorPoint` seldom succeeds later than this.
 # From this many variables, a CPU gains nothing by running the lanes of a batch together.
-_LEAST_IN_TURN = 24
+_LEAST_IN_TURN, _LEAST_SPARSE_IN_TURN = 24, 2000
 
 
 def solve(spec: SolveSpec, driver: Driver, x0: Any, may_choose: bool = True) -> RawResult:
@@ -33,7 +33,9 @@ def solve(spec: SolveSpec, driver: Driver, x0: Any, may_choose: bool = True) -> 
     def run(on_cpu: bool, spec: SolveSpec, driver: Driver, x: Array) -> RawResult:
         first = first_solver(driver.problem, on_cpu) if chooses else None
         whole = partial(partial(_in_two_stages, first) if first else _alone, spec, driver, x)
-        return as_kernels(whole, in_turn=x.size >= _LEAST_IN_TURN)
+        if not driver.problem.sparsity:
+            return as_kernels(whole, in_turn=x.size >= _LEAST_IN_TURN)
+        return lanes_in_turn(whole) if x.size >= _LEAST_SPARSE_IN_TURN else whole()
 
     return by_platform(partial(run, True), partial(run, False), spec, driver, x)
 
@@ -65,4 +67,6 @@ def _in_two_stages(
         second = _alone(spec, driver, x, needed=failed)
         return second._replace(evaluations=first.evaluations + second.evaluations)
 
-    return lax.cond(failed, second_stage, lambda: first)
+    either = partial(lax.cond, failed, second_stage, lambda: first)
+    # The lanes of a sparse first stage run together, and must not all form dense matrices now.
+    return lanes_in_turn(either) if driver.problem.sparsity else either()

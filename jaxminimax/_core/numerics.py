@@ -71,6 +71,11 @@ def select(condition: Flag, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
+def stored(values: Array) -> Array:
+    """`values`, computed once. XLA copies cheap operations into each use, but never a division."""
+    return values / jnp.where(jnp.isnan(values), 2, jnp.ones_like(values))
+
+
 @jax.jit
 def concatenate(parts: list[Array]) -> Array:
     """`jnp.concatenate`, for a result of which an empty slice may be taken.

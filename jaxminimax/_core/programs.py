@@ -1,6 +1,7 @@
 """Traced programs, in a form that is the same on every release of JAX."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 from jax.extend.core import Literal
@@ -16,6 +17,10 @@ def opened(closed: Any) -> Any:
     return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars], debug_info=names)
 
 
+def variables(atoms: Sequence[Any]) -> list[Any]:
+    return [atom for atom in atoms if not isinstance(atom, Literal)]
+
+
 def read(values: dict, atoms: Sequence[Any]) -> list[Any]:
     return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
 
@@ -26,6 +31,15 @@ def bind(equation: Any, inputs: Sequence[Any], **changes: Any) -> list[Any]:
     with equation.ctx.manager:
         found = primitive.bind(*inputs, **primitive.get_bind_params({**equation.params, **changes}))
     return found if primitive.multiple_results else [found]
+
+
+def dependent_outputs(jaxpr: Any, marked: list[bool]) -> list[bool]:
+    """Which outputs may depend on the inputs that are `marked`."""
+    reached = set(compress([*jaxpr.constvars, *jaxpr.invars], marked))
+    for equation in jaxpr.eqns:
+        if reached.intersection(variables(equation.invars)):
+            reached.update(equation.outvars)
+    return [not reached.isdisjoint(variables([atom])) for atom in jaxpr.outvars]
 
 
 def unsliced(outer: Sequence[Any], inner: Sequence[Any]) -> int:

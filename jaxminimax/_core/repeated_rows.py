@@ -84,8 +84,7 @@ class RepeatedRows(Record):
         return abs(self._spread(max_abs(self.scale[:, None] * self.distinct, axis=0)))
 
     def column_maxima(self) -> Float[Array, " n"]:
-        largest = reduce(jnp.maximum, self._aligned(abs(self.factors)))
-        return abs(self.scale) * max_abs(self.distinct * largest[None, :], axis=1)
+        return abs(self.scale) * max_abs(self.distinct * self._largest_factors[None, :], axis=1)
 
     def row_norms(self) -> Float[Array, " r"]:
         return abs(self._spread(jnp.linalg.norm(self.scale[:, None] * self.distinct, axis=0)))
@@ -97,12 +96,16 @@ class RepeatedRows(Record):
     def _aligned(self, values: Array) -> list[Array]:
         """The `values` of each span, at the places of its distinct rows."""
         ends = np.cumsum([stop - start for start, stop in self.spans])
-        parts, count = jnp.split(values, ends[:-1]), self.distinct.shape[1]
+        parts, count = jnp.split(values, ends[:-1]), max(stop for _, stop in self.spans)
         pairs = zip(parts, self.spans, strict=True)
         return [jnp.pad(part, (start, count - stop)) for part, (start, stop) in pairs]
 
     def _spread(self, distinct: Array) -> Array:
         return self.factors * spread(distinct, self.spans)
+
+    @property
+    def _largest_factors(self) -> Float[Array, " k"]:
+        return reduce(jnp.maximum, self._aligned(abs(self.factors)))
 
     @property
     def _is_fused(self) -> bool:

@@ -63,7 +63,7 @@ class Driver(Record):
             # A start that is not finite was never recorded.
             row = History(x, value, violation, jnp.zeros_like(value), int32(1))
             history = history._recorded(int32(0), row, run.steps == 0)._padded(run.steps)
-        metric, name = self.solver._metric(run.solver_state), type(self.solver).__name__
+        metric, name = self.solver._metric(problem, run.solver_state), type(self.solver).__name__
         x_scale = jnp.maximum(run.x_scale, jnp.abs(x))
         faults = jnp.pad(run.faults, (run.multipliers.size - run.faults.size, 0)).astype(x.dtype)
         remembered = jnp.where(run.status == int(Status.NONFINITE), -faults, run.multipliers)
@@ -98,7 +98,7 @@ class Driver(Record):
         rows = jnp.zeros(problem.p + problem.m, dtype)
         typical_x = zeros if typical_x is None else typical_x
         outputs = jnp.full(problem.functions.size, jnp.nan, dtype)
-        jacobian = jax.ShapeDtypeStruct((outputs.size, x.size), dtype)
+        jacobian = jax.ShapeDtypeStruct((outputs.size, self.solver._columns(problem)), dtype)
         # As an argument, `problem` would stay in JAX's caches, and the user's functions with it.
         blank = jax.eval_shape(partial(self.solver._point, problem, x, outputs), jacobian)
         blank = jax.tree.map(jnp.zeros_like, blank)
@@ -139,7 +139,7 @@ class Driver(Record):
         For a run that `is_stepping` no longer, the result is cheap and means nothing.
         """
         problem, history = self.problem, run.history
-        outputs, jacobian = (linearize or problem.functions.linearize)(run.trial)
+        outputs, jacobian = (linearize or self.solver._linearizer(problem))(run.trial)
         point = self.solver._point(problem, run.trial, outputs, jacobian)
         is_repeat = run.is_in(Phase.RESTART) | run.is_in(Phase.RESUME)
         # A line search has counted the point that it found.

@@ -1,9 +1,8 @@
 """How a run goes on from a point that is not finite, and from one where its solver has halted."""
 
 import jax.numpy as jnp
-from jax import Array
 
-from jaxminimax._core.numerics import asymmetric, epsilon, int32, select
+from jaxminimax._core.numerics import epsilon, int32, select
 from jaxminimax._core.records import Scalar
 from jaxminimax._driver.stagnation import Stagnation
 from jaxminimax._driver.state import DriverState, Phase
@@ -11,6 +10,7 @@ from jaxminimax._driver.status import RUNNING, Status, first_code
 from jaxminimax._driver.termination.conditions import Certificate
 from jaxminimax._driver.termination.tolerances import probe_length
 from jaxminimax._problem.flat_problem import FlatProblem
+from jaxminimax._problem.scaling import inward_step
 from jaxminimax._solvers.base import Solver, WarmStart
 
 _NUDGE = 0.01  # How far a point is moved off a singularity, relative to its size, as in IPOPT.
@@ -24,7 +24,7 @@ def step_off_nonfinite(problem: FlatProblem, run: DriverState) -> DriverState:
     """
     x, is_start, is_first = run.point.x, run.is_in(Phase.START), run.retries == 0
     sizes = jnp.minimum(jnp.where(x == 0, 1, jnp.abs(x)), problem.widths)
-    nudge = _nudge(problem, x, jnp.where(is_first, sizes, -sizes))
+    nudge = _NUDGE * inward_step(problem, x, jnp.where(is_first, sizes, -sizes))
     hopeless = is_start & ((run.retries >= 2) | ~jnp.all(jnp.isfinite(x)))
 
     part = jnp.where(is_first, 1 - probe_length(x), 0.5).astype(x.dtype)
@@ -59,7 +59,7 @@ def restarted(
     warm = WarmStart(jnp.zeros_like(run.multipliers), None, sizes, ~feasible & ~moves)
     # A point that passes is left for a way down that is unknown, so no symmetry may remain.
     better = certificate.better
-    better += jnp.where(certificate.passes, _nudge(problem, better, sizes), 0)
+    better += jnp.where(certificate.passes, _NUDGE * inward_step(problem, better, sizes), 0)
 
     downhill = -jnp.sign(run.multipliers @ point.jacobian + run.bound_multipliers)
     beside = point.x + probe_length(sizes) * jnp.maximum(sizes, run.typical_x) * downhill
@@ -73,9 +73,3 @@ def restarted(
         stagnation=Stagnation.none(sizes.dtype),
         best_halt=jnp.minimum(run.best_halt, here),
     )
-
-
-def _nudge(problem: FlatProblem, x: Array, sizes: Array) -> Array:
-    """A small step with no symmetry, towards the farther bound."""
-    upwards = problem.upper - x >= x - problem.lower
-    return _NUDGE * jnp.where(upwards, sizes, -sizes) * asymmetric(x)

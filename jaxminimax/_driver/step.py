@@ -8,6 +8,7 @@ from jaxminimax._core.records import Integer, Scalar
 from jaxminimax._driver.divergence import has_diverged
 from jaxminimax._driver.state import DriverState, Phase
 from jaxminimax._driver.status import RUNNING, Status, first_code
+from jaxminimax._driver.termination.sparse import value_scale
 from jaxminimax._driver.termination.tolerances import probe_length
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import Iterate
@@ -31,7 +32,12 @@ def step(
     sizes = jnp.maximum(jnp.abs(point.x), typical_x)
     taken = max_abs(safe_divide(point.x - run.point.x, sizes))
     proposed = max_abs(safe_divide(direction.step, sizes))
-    if problem.smoothing is not None:
+    if direction.gain is not None:
+        level = jnp.where(direction.in_restoration, point.violation, point.value)
+        change = direction.multipliers @ (abs(point.jacobian) @ sizes)
+        proposed = direction.gain / value_scale(level, change, tol)
+    is_plain = problem.smoothing is None and direction.gain is None
+    if not is_plain:
         proposed = jnp.maximum(proposed, jnp.where(direction.is_undamped, 0, probe_length(sizes)))
 
     in_restoration = jnp.asarray(direction.in_restoration)
@@ -46,7 +52,7 @@ def step(
     # A variable that has not yet left zero has shown nothing of its units.
     has_units = stepped | jnp.all((point.x != 0) | (direction.step == 0))
     least = run.short_step
-    if problem.smoothing is None:
+    if is_plain:
         least = _least_useful_step(point, direction, least, tol)
     is_short = has_units & (proposed < least)
     is_short &= stepped | (proposed > 0)

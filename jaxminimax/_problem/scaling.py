@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxminimax._core.numerics import max_abs, safe_divide
+from jaxminimax._core.numerics import asymmetric, max_abs, safe_divide
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import Iterate
 
@@ -32,7 +32,18 @@ def estimate_x_scale(problem: FlatProblem, point: Iterate) -> Float[Array, " n"]
     least = _LEAST_RELATIVE_SCALE * max_abs(reference)
     matching = jnp.where(magnitude == 0, jnp.maximum(matching, least), matching)
     x_scale = jnp.maximum(magnitude, jnp.minimum(_SENSITIVITY_MARGIN * matching, 1))
+    if problem.sparsity:  # There, sizes too small to change the value would cost many steps.
+        growth = safe_divide(jnp.abs(point.value), jnp.max(point.row_maxima(x_scale)[: point.p]))
+        x_scale = jnp.maximum(x_scale, jnp.minimum(growth * x_scale, 1))
     return jnp.minimum(x_scale, problem.widths)
+
+
+def inward_step(
+    problem: FlatProblem, x: Float[Array, " n"], sizes: Float[Array, " n"]
+) -> Float[Array, " n"]:
+    """A step of about these `sizes` that has no symmetry, towards the farther bounds."""
+    upwards = problem.upper - x >= x - problem.lower
+    return jnp.where(upwards, sizes, -sizes) * asymmetric(x)
 
 
 def estimate_row_scale(point: Iterate, x_scale: Float[Array, " n"]) -> Float[Array, " r"]:

@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 def on_mesh(solve: Callable[..., T], spec: SolveSpec, x0: Any, domain: tuple, y: Any) -> T:
     """`solve(spec, x0, domain)`, by each device for its own lanes. `y` lies in the domain."""
-    problem = at_one_point(spec, y).problem(x0, is_new=False)
+    problem = at_one_point(spec, y).traced(x0, is_new=False)
     if not runs_per_device(problem, (spec, x0, domain)):
         return solve(spec, x0, domain)
     fn, ineq, eq, args = unwrap_static(spec.functions)

@@ -168,7 +168,7 @@ def _solution(
     def problem_of(rows: Callable[[Any], tuple[Array, Any]]) -> FlatProblem:
         functions = (lambda x, *_: rows(x), ineq, eq, spec.functions[-1])
         mask = jnp.tile(absolute, math.prod(cells))
-        return spec._replace(functions=functions, mask=mask, has_aux=True).problem(x0)
+        return spec._replace(functions=functions, mask=mask, has_aux=True).traced(x0)
 
     def searched(x: Any) -> tuple[Array, LocalMaximiser]:
         lower_level = lower_level_at(x)

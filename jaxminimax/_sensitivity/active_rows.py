@@ -32,8 +32,13 @@ class ActiveRows(Record):
         numbers = jnp.arange(first_equality, dtype=jnp.int32)
         reference = jnp.argmax(multipliers[:p]).astype(jnp.int32)
         least = _LEAST_WEIGHT * epsilon(multipliers) * (numbers < p).astype(multipliers.dtype)
+        least *= (
+            multipliers[reference] if problem.sparsity else 1
+        )  # Thousands may share the weight.
         weights = jnp.where((multipliers > least) & (numbers != reference), multipliers, 0)
-        weights, rows = largest(weights, min(first_equality - 1, problem.n))
+        rows = numbers
+        if not problem.sparsity:  # A dense system is kept small.
+            weights, rows = largest(weights, min(first_equality - 1, problem.n))
         equalities = first_equality + jnp.arange(problem.equalities, dtype=jnp.int32)
         rows = concatenate([rows, equalities])
         used = concatenate([weights > 0, jnp.ones(problem.equalities, bool)])
@@ -42,6 +47,17 @@ class ActiveRows(Record):
     @property
     def size(self) -> int:
         return self.rows.size
+
+    @property
+    def held(self) -> Bool[Array, " r"]:
+        """The rows that are used, and the reference."""
+        return (
+            jnp.zeros(self.template.size, bool)
+            .at[self.rows]
+            .set(self.used)
+            .at[self.reference]
+            .set(True)
+        )
 
     def residuals(self, values: Float[Array, " r"]) -> Float[Array, " active"]:
         """What stays zero on the active set."""

@@ -11,12 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxminimax._core.numerics import full_precision
 from jaxminimax._problem.autodiff import gradient, linearized_or_raise
 from jaxminimax._problem.central_path import bound_pressures, has_slack
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import KKTPoint
 from jaxminimax._sensitivity.implicit import differentiated_leaves
 from jaxminimax._sensitivity.linearisation import Linearisation
+from jaxminimax._sensitivity.sparse import NearbySystem
 
 
 @jax.custom_jvp
@@ -59,6 +61,15 @@ def _rule(primals: tuple, tangents: tuple) -> tuple[KKTPoint, KKTPoint]:
         raise
     stationarity, residuals, direct = push(input_tangents)
     linear = Linearisation((stationarity, residuals, direct), response)
+    if problem.sparsity:
+        rows, (below, above) = first + jnp.arange(count), bound_pressures(problem, found.x)
+        held, shifts = (
+            jnp.zeros_like(leading).at[rows].set(True),
+            (below**2 + above**2) / problem.smoothing,
+        )
+        with full_precision():
+            nearby = NearbySystem.at(problem, found, rows, held, ~is_fixed, ratios, shifts)
+        linear = linear._replace(nearby=nearby)
     dx, shift = linear.solve(is_fixed, -stationarity, -residuals, found.x_scale)
     return point, jax.tree.map(jnp.add, direct, response(dx, shift)[2])
 

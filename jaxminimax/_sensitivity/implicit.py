@@ -17,6 +17,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Float
 
 from jaxminimax._core.meshes import summed
+from jaxminimax._core.numerics import full_precision
 from jaxminimax._core.records import Scalar
 from jaxminimax._problem.autodiff import Modes, gradient, linearized_or_raise
 from jaxminimax._problem.flat_problem import FlatProblem
@@ -27,6 +28,7 @@ from jaxminimax._sensitivity.deferred import deferred_tangent
 from jaxminimax._sensitivity.first_order import linearise_by_differences, tangent_by_jacobian
 from jaxminimax._sensitivity.linearisation import Linearisation
 from jaxminimax._sensitivity.missing import nan_unless
+from jaxminimax._sensitivity.sparse import NearbySystem
 
 T = TypeVar("T")
 
@@ -89,6 +91,12 @@ def _solution_rule(primals: tuple, tangents: tuple) -> tuple[KKTPoint, KKTPoint]
         linear = Linearisation(push(input_tangents), response)
     except Exception:  # The solve had first derivatives, so it is the second that lack.
         return point, _tangent_by_differences(problem, tangents[0], point, active)
+    if problem.sparsity:
+        rows, is_free = jnp.where(active.used, active.rows, -1), ~_at_bound(problem, found)
+        with full_precision():
+            linear = linear._replace(
+                nearby=NearbySystem.at(problem, found, rows, active.held, is_free)
+            )
     return point, _kkt_tangent(rebuild, inputs, input_tangents, found, active, linear)
 
 

@@ -21,6 +21,7 @@ from jaxminimax._sensitivity.fallback import on_demand
 from jaxminimax._sensitivity.iterative import solve_iteratively
 from jaxminimax._sensitivity.least_norm import solve_least_norm
 from jaxminimax._sensitivity.regular import solve_regular
+from jaxminimax._sensitivity.sparse import NearbySystem
 from jaxminimax._sharding import with_plain_closure
 
 # Up to this many variables, forming and inverting the matrix takes hundredths of a second.
@@ -44,12 +45,23 @@ def solve_kkt(
     a: Float[Array, " n"],
     b: Float[Array, " active"],
     x_scale: Float[Array, " n"],
+    nearby: NearbySystem | None = None,
 ) -> tuple[Float[Array, " n"], Float[Array, " active"]]:
-    """Solve the system, given only its `product` with `dx` and `shift`."""
+    """Solve the system, given its `product` with `dx` and `shift`. A sparse one has `nearby` too."""
     x_scale = lax.stop_gradient(jnp.where(x_scale > 0, x_scale, 1))
 
     def solve(times: Callable[[tuple], tuple], right: tuple) -> tuple:
-        return tuple(jnp.split(_solve(x_scale, times, concatenate(list(right))), [x_scale.size]))
+        def apply(unknown: Array) -> Array:
+            return concatenate(list(times((unknown[:n], unknown[n:]))))
+
+        n, whole = x_scale.size, concatenate(list(right))
+        found, error = (
+            nearby.solve(apply, whole) if nearby else _solve(x_scale, times, apply, whole)
+        )
+        is_usable = jnp.all(jnp.isfinite(whole)) & (error <= epsilon(whole) ** _USABLE)
+        # A lane that a loss has masked out has a zero right side, and must put no NaN into a sum.
+        found = jnp.where(jnp.all(whole == 0), 0, jnp.where(is_usable, found, jnp.nan))
+        return found[:n], found[n:]
 
     # JAX transposes the solve only if both parts depend on the tangents, and one alone may.
     a, b = jnp.split(concatenate([a, b]), [a.size])
@@ -57,11 +69,11 @@ def solve_kkt(
     return lax.custom_linear_solve(times, (a, b), solve, symmetric=True)
 
 
-def _solve(x_scale: Array, times: Callable[[tuple], tuple], right: Array) -> Array:
+def _solve(
+    x_scale: Array, times: Callable[[tuple], tuple], apply: Callable[[Array], Array], right: Array
+) -> tuple[Array, Array]:
+    """The solution of a dense system, and its relative error."""
     n, eps = x_scale.size, epsilon(right)
-
-    def apply(unknown: Array) -> Array:
-        return concatenate(list(times((unknown[:n], unknown[n:]))))
 
     def form() -> Array:
         """`[W; A]`, which is all of the symmetric matrix."""
@@ -79,10 +91,8 @@ def _solve(x_scale: Array, times: Callable[[tuple], tuple], right: Array) -> Arr
     def fallback(right: Array) -> tuple[Array, Array]:
         return solve_least_norm(apply, form() if matrix is None else matrix, right, x_scale, units)
 
-    is_zero, is_finite = jnp.all(right == 0), jnp.all(jnp.isfinite(right))
     if n <= _MAX_FORMED:
         is_trusted = error <= max(_TRUSTED_EPSILONS * eps, _TRUSTED_ERROR)
-        needed = ~is_trusted & ~is_zero & is_finite
+        needed = ~is_trusted & jnp.any(right != 0) & jnp.all(jnp.isfinite(right))
         found, error = on_demand(fallback, needed, right, (found, error), n > _MAX_BATCHED)
-    # A lane that a loss has masked out has a zero right side, and must put no NaN into a sum.
-    return jnp.where(is_zero, 0, jnp.where(is_finite & (error <= eps**_USABLE), found, jnp.nan))
+    return found, error

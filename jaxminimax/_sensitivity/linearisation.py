@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from jaxminimax._core.numerics import full_precision
 from jaxminimax._sensitivity.kkt_system import solve_kkt
+from jaxminimax._sensitivity.sparse import NearbySystem
 
 
 class Linearisation(NamedTuple):
@@ -16,6 +17,7 @@ class Linearisation(NamedTuple):
 
     direct: tuple[Array, Array, Any]  # With the inputs.
     response: Callable[[Array, Array], tuple[Array, Array, Any]]  # With `x` and the multipliers.
+    nearby: NearbySystem | None = None  # For a sparse problem.
 
     def solve(
         self,
@@ -34,4 +36,4 @@ class Linearisation(NamedTuple):
             return free(stationarity), residuals
 
         with full_precision():
-            return solve_kkt(product, free(stationarity), residuals, x_scale)
+            return solve_kkt(product, free(stationarity), residuals, x_scale, self.nearby)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxminimax._core.numerics import DENSE_LIMIT
-from jaxminimax._core.records import Flag, Record
+from jaxminimax._core.records import Flag, Record, Scalar
 from jaxminimax._line_search.path import LineSearchResult
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import Iterate
@@ -30,6 +30,9 @@ class SearchDirection(Record, Generic[SearchData]):
     x_scale: Float[Array, " n"] | None = None
     # False if the step may be short only because it was damped, as it is at a saddle.
     is_undamped: Flag | bool = True
+    # What the value still has to gain, from a solver whose steps do not tell: a sparse one's need
+    # not get short, since among thousands of variables some are free to move.
+    gain: Scalar | None = None
 
 
 class WarmStart(Record):
@@ -76,17 +79,21 @@ class Solver(abc.ABC, Generic[State, SearchData]):
         """The outputs and their Jacobian, as a function of `x` for use in a loop."""
         return problem.functions.linearize
 
+    def _columns(self, problem: FlatProblem) -> int:
+        """Of that Jacobian."""
+        return problem.n
+
     def _point(
         self,
         problem: FlatProblem,
         x: Float[Array, " n"],
         outputs: Float[Array, " outputs"],
-        derivatives: Float[Array, "outputs n"],
+        derivatives: Float[Array, "outputs columns"],
     ) -> Iterate:
         """The form in which the method takes a point."""
         return problem.point(x, outputs, derivatives)
 
-    def _metric(self, state: State) -> Float[Array, "*rows n n"] | None:
+    def _metric(self, problem: FlatProblem, state: State) -> Float[Array, "*rows n n"] | None:
         """The curvature worth keeping for a warm start."""
         return None
 
@@ -127,4 +134,5 @@ class Solver(abc.ABC, Generic[State, SearchData]):
                 f"`solver={name}()` would form a dense matrix of {entries:,} entries for "
                 f"{problem.n:,} variables and {problem.p + problem.m:,} rows; the limit is "
                 f"{DENSE_LIMIT:,}. {remedy}"
+                + (f" It is not sparse either. {problem.why_dense}" if problem.why_dense else "")
             )

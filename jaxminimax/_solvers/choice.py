@@ -7,19 +7,26 @@ from jaxminimax._solvers.interior_point.solver import InteriorPoint, QuadraticIn
 from jaxminimax._solvers.sqp.dense import SQP
 from jaxminimax._solvers.sqp.limited_memory import LimitedMemory
 
-# Beyond this many variables, SQP's n by n matrices cost more than its fewer steps save.
-_MAX_SQP_VARIABLES = 500
-_VARIABLES_PER_ROW = 4  # With fewer, the Jacobian is about as large as those matrices.
 # From this many variables, with as many rows, exchanging one row at a time is the slower way.
 _LEAST_INTERIOR_VARIABLES = 24
+_LEAST_SPARSE_VARIABLES = 128  # With fewer, dense algebra is as fast, and no pattern is sought.
+_FEW_ROWS = 100  # Their dense Jacobian costs no more than `LimitedMemory`'s own vectors.
+
+
+def may_be_sparse(problem: FlatProblem, solver: Solver | None) -> bool:
+    """Whether `solver` could use a pattern, and one is worth seeking."""
+    if problem.n < _LEAST_SPARSE_VARIABLES:
+        return False
+    if solver is None and problem.smoothing is None:
+        return not problem.is_wide or problem.p + problem.m > _FEW_ROWS
+    return solver is None or isinstance(solver, InteriorPoint)
 
 
 def default_solver(problem: FlatProblem) -> Solver:
     """The one that is most sure to succeed."""
-    if problem.smoothing is not None:
+    if problem.smoothing is not None or (problem.sparsity and problem.is_large):
         return InteriorPoint()
-    few_rows = _VARIABLES_PER_ROW * (problem.p + problem.m) <= problem.n
-    if problem.n > _MAX_SQP_VARIABLES and few_rows:
+    if problem.is_wide:
         return LimitedMemory()
     fits = [s for s in (SQP(), InteriorPoint()) if s._dense_entries(problem) <= DENSE_LIMIT]
     return fits[0] if fits else SQP()
@@ -30,7 +37,7 @@ def first_solver(problem: FlatProblem, on_cpu: bool) -> Solver | None:
 
     An accelerator waits for the host at every exchange of a row, whatever the size.
     """
-    if not on_cpu:
+    if problem.sparsity or not on_cpu:
         return InteriorPoint() if problem.has_hessian else None
     is_large = problem.p + problem.m >= problem.n >= _LEAST_INTERIOR_VARIABLES
     return QuadraticInteriorPoint() if is_large and problem.degree <= 2 else None

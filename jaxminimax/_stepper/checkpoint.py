@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from jaxminimax._api.arguments import SolveSpec
-from jaxminimax._core.numerics import epsilon
+from jaxminimax._core.numerics import epsilon, max_abs
 from jaxminimax._core.pytrees import flatten
 from jaxminimax._core.records import Flag, Record, static
 from jaxminimax._driver.status import Status
@@ -123,8 +123,12 @@ def _reproduces(spec: SolveSpec, state: StepperState) -> Flag:
     if stored.size != problem.functions.size:
         return jnp.array(False)
     inside = problem.clip(x)
-    outputs, derivatives = problem.functions.linearize(inside)
-    terms = jnp.abs(stored) + jnp.abs(derivatives) @ jnp.abs(x)
+    if problem.sparsity:  # A sum of columns stands in for the one entry that it has in each row.
+        outputs, derivatives = problem.compressed(inside)
+        terms = jnp.abs(stored) + jnp.sum(jnp.abs(derivatives), axis=1) * max_abs(x)
+    else:
+        outputs, derivatives = problem.functions.linearize(inside)
+        terms = jnp.abs(stored) + jnp.abs(derivatives) @ jnp.abs(x)
     differs = jnp.abs(outputs - stored) > eps**0.5 * terms + _CANCELLATION * eps
     differs |= jnp.isfinite(stored) & ~jnp.isfinite(outputs)
     # Which outputs are objectives, constraints or magnitudes shows in these two.

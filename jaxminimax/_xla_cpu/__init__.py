@@ -9,7 +9,7 @@ way and gives the same answer to rounding.
 """
 
 from jaxminimax._xla_cpu.packing import packed_while_loop
-from jaxminimax._xla_cpu.partition import as_kernels
+from jaxminimax._xla_cpu.partition import as_kernels, lanes_in_turn
 from jaxminimax._xla_cpu.support import equations, fits, fits_one_kernel, is_small, matmul
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "fits",
     "fits_one_kernel",
     "is_small",
+    "lanes_in_turn",
     "matmul",
     "packed_while_loop",
 ]

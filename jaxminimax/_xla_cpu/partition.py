@@ -12,9 +12,10 @@ import jax
 from jax import lax
 from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
+from jaxminimax._core.programs import dependent_outputs, opened
 from jaxminimax._xla_cpu.call import kernel, lane_by_lane
 from jaxminimax._xla_cpu.devices import Flat
-from jaxminimax._xla_cpu.plan import Place, dependent_outputs, plan
+from jaxminimax._xla_cpu.plan import Place, plan
 from jaxminimax._xla_cpu.simplify import simplified
 from jaxminimax._xla_cpu.support import fits, kernels_are_on
 from jaxminimax._xla_cpu.unroll import unrolled
@@ -39,14 +40,29 @@ def as_kernels(function: Callable[[], T], cut: bool = True, in_turn: bool = Fals
     jaxpr = simplified(jaxpr.replace(constvars=[], invars=jaxpr.constvars))
     if not fits(jaxpr):
         run: Flat = partial(_in_pieces, jaxpr, False)
-        if in_turn and not jaxpr.effects:
-            plain = jaxpr_as_fun(ClosedJaxpr(jaxpr, ()))
-            run = lane_by_lane(run, run, plain, partial(dependent_outputs, jaxpr), fits=False)
+        run = _in_turn(jaxpr, run) if in_turn else run
     elif cut and CUTTING_PAYS:
         run = _batchable(jaxpr, partial(_in_pieces, unrolled(jaxpr), True))
     else:
         run = _batchable(jaxpr)
     return jax.tree.unflatten(jax.tree.structure(shapes), run(*closed.consts))
+
+
+def lanes_in_turn(function: Callable[[], T]) -> T:
+    """`function()`, with no kernels. Under `vmap`, a CPU runs its lanes one after another."""
+    if not kernels_are_on():
+        return function()
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    jaxpr = opened(closed)
+    run = _in_turn(jaxpr, jaxpr_as_fun(ClosedJaxpr(jaxpr, ())))
+    return jax.tree.unflatten(jax.tree.structure(shapes), run(*closed.consts))
+
+
+def _in_turn(jaxpr: Any, run: Flat) -> Flat:
+    if jaxpr.effects:
+        return run
+    plain = jaxpr_as_fun(ClosedJaxpr(jaxpr, ()))
+    return lane_by_lane(run, run, plain, partial(dependent_outputs, jaxpr), fits=False)
 
 
 def _in_pieces(jaxpr: Any, whole: bool, *inputs: Any) -> list[Any]:

@@ -2,10 +2,11 @@
 
 import enum
 from collections.abc import Iterator, Sequence
-from itertools import accumulate, compress, groupby
+from itertools import accumulate, groupby
 from typing import Any
 
-from jaxminimax._xla_cpu.support import equations, is_large, nested, supports, variables
+from jaxminimax._core.programs import variables
+from jaxminimax._xla_cpu.support import equations, is_large, nested, supports
 
 # The number of equations at which a kernel begins to pay, and the number to aim at.
 _FEWEST, _USUAL = 16, 400
@@ -34,15 +35,6 @@ def plan(jaxpr: Any, whole: bool) -> list[tuple[Place, Any]]:
         needed.update(used)
         pieces.append((place, piece))
     return pieces[::-1]
-
-
-def dependent_outputs(jaxpr: Any, marked: list[bool]) -> list[bool]:
-    """Which outputs may depend on the inputs that are `marked`."""
-    reached = set(compress([*jaxpr.constvars, *jaxpr.invars], marked))
-    for equation in jaxpr.eqns:
-        if reached.intersection(variables(equation.invars)):
-            reached.update(equation.outvars)
-    return [not reached.isdisjoint(variables([atom])) for atom in jaxpr.outvars]
 
 
 def _groups(jaxpr: Any, whole: bool) -> Iterator[tuple[Place, list[Any]]]:

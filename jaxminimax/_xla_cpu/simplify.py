@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Literal, Var
 
-from jaxminimax._xla_cpu.support import is_listed, variables
+from jaxminimax._core.programs import variables
+from jaxminimax._xla_cpu.support import is_listed
 
 
 def simplified(jaxpr: Any) -> Any:

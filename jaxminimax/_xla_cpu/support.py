@@ -2,13 +2,13 @@
 
 import math
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import jaxprs_in_params
 
 from jaxminimax._core.loops import are_loops_in_blocks
 from jaxminimax._core.meshes import is_sharded
@@ -66,10 +66,6 @@ def equations(jaxpr: Any) -> Iterator[Any]:
 def nested(equation: Any) -> Iterator[Any]:
     """The programs that `equation` calls."""
     return jaxprs_in_params(equation.params)
-
-
-def variables(atoms: Sequence[Any]) -> list[Any]:
-    return [atom for atom in atoms if not isinstance(atom, Literal)]
 
 
 def fits(jaxpr: Any) -> bool:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxminimax._core.numerics import asymmetric, epsilon, int32, max_abs, safe_divide
+from jaxminimax._core.numerics import epsilon, int32, max_abs, safe_divide
 from jaxminimax._core.records import Flag, Scalar
 from jaxminimax._driver.termination.conditions import Certificate
 from jaxminimax._driver.termination.lagrangian import Lagrangian
@@ -26,6 +26,7 @@ from jaxminimax._driver.termination.tolerances import (
 from jaxminimax._problem.central_path import bound_pressures, has_slack
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import CompactIterate
+from jaxminimax._problem.scaling import inward_step
 
 _LEAST_ACCURACY = 0.5  # A product that rounding hides altogether shows nothing.
 
@@ -55,8 +56,8 @@ def certify_central(
     pressures = jnp.where(problem.is_movable, above - below, -lagrangian.gradient)
     blur = X_ROUNDING * epsilon(x) * jnp.abs(x) * (below**2 + above**2) / mu
     residual = lagrangian.change(jnp.maximum(jnp.abs(lagrangian.gradient + pressures) - blur, 0))
-    h, upwards = probe_length(x), problem.upper - x >= x - problem.lower
-    place = problem.clip(x + h * jnp.where(upwards, sizes, -sizes) * asymmetric(x))
+    h = probe_length(x)
+    place = problem.clip(x + h * inward_step(problem, x, sizes))
     curvature = jnp.abs(problem.lagrangian(place, weights)[1] - lagrangian.gradient) / h
     terms = lagrangian.all_terms + below + above + jnp.where(jnp.isfinite(curvature), curvature, 0)
     relative = safe_divide(residual, lagrangian.change(terms), residual)

@@ -13,10 +13,12 @@ from jaxminimax._driver.termination.active_rows import bound_multipliers
 from jaxminimax._driver.termination.central_path import certify_central
 from jaxminimax._driver.termination.conditions import Certificate, Setting, check_conditions
 from jaxminimax._driver.termination.lagrangian import Lagrangian
+from jaxminimax._driver.termination.sparse import certify_sparse
 from jaxminimax._driver.termination.tolerances import allowed_violation, grown_sizes
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import CompactIterate, Iterate
 from jaxminimax._problem.scaling import estimate_x_scale
+from jaxminimax._sparse.matrix import SparseRows
 
 _MAX_ROUNDS = 6  # The sizes, the bounds and the basis each take a round or two to settle.
 # Rounding can make dependent constraints inconsistent, by about the violation that is allowed.
@@ -39,11 +41,12 @@ def certify(
     needed: Flag,
     proposed: Scalar | float = 0,
 ) -> Certificate:
-    """Test `point`. Unless it passes, the multipliers are the `guess`. A NaN `tol` passes none.
+    """Test `point`, from a `guess` of its multipliers. A NaN `tol` passes none.
 
-    Only the central path's test reads `proposed`, the relative length of the solver's step.
+    Only the tests for the central path and for sparse problems read what the solver has `proposed`.
     """
-    if problem.smoothing is None and len(guess) * problem.n <= _MOST_FORMED:
+    is_sparse = isinstance(point.jacobian, SparseRows)
+    if problem.smoothing is None and not is_sparse and len(guess) * problem.n <= _MOST_FORMED:
         point = point.formed()
     sizes, slopes = estimate_x_scale(problem, point), point.objective_slopes
     allowed = allowed_violation(point, grown_sizes(problem, sizes, slopes, point.value), tol)
@@ -53,7 +56,32 @@ def certify(
     feasible = jnp.all(point.is_objective | (point.values <= allowed))
     excess = jnp.where(point.is_objective, 0, point.values - _CLEARLY_INFEASIBLE * allowed)
     leading = point.is_objective == feasible
-    ceilings = jnp.where(feasible, allowed, jnp.inf)
+    is_common = needed & jnp.where(feasible, problem.smoothing is None, jnp.any(excess > 0))
+    if is_sparse:
+        found = certify_sparse(problem, point, guess, leading, proposed, sizes, tol, is_common)
+    else:
+        ceilings = jnp.where(feasible, allowed, jnp.inf)
+        found = _in_rounds(problem, point, guess, leading, ceilings, sizes, tol, is_common)
+    # As in Farkas' lemma, the weighted constraints must themselves be violated.
+    found = found._replace(passes=found.passes & (feasible | (found.multipliers @ excess > 0)))
+    if problem.smoothing is None:
+        return found
+    assert isinstance(point, CompactIterate)
+    central = certify_central(problem, point, guess, proposed, sizes, tol, needed)
+    return select(feasible, central, found)
+
+
+def _in_rounds(
+    problem: FlatProblem,
+    point: Iterate,
+    guess: Array,
+    leading: Array,
+    ceilings: Array,
+    sizes: Array,
+    tol: Scalar,
+    needed: Flag,
+) -> Certificate:
+    """Unless the point passes, the multipliers are the `guess`."""
 
     def next_round(last: _Round) -> _Round:
         before, count = last.certificate, last.count + 1
@@ -67,20 +95,11 @@ def certify(
 
     pressures, _ = bound_multipliers(problem, Lagrangian.at(point, sizes, guess, leading), tol)
     no, one = jnp.array(False), jnp.ones_like(tol)
-    first = Certificate(no, feasible, guess, pressures, one, sizes, point.x, int32(0))
+    first = Certificate(no, leading[0], guess, pressures, one, sizes, point.x, int32(0))
     setting = Setting(sizes, pressures != 0, no, no)
-    has_rounds = jnp.where(feasible, problem.smoothing is None, jnp.any(excess > 0))
-    start = _Round(first, setting, int32(0), needed & has_rounds)
+    start = _Round(first, setting, int32(0), needed)
     found = lax.while_loop(lambda last: last.going, next_round, start).certificate
-    # As in Farkas' lemma, the weighted constraints must themselves be violated.
-    passes = found.passes & (feasible | (found.multipliers @ excess > 0))
-    found = found._replace(
-        passes=passes,
-        multipliers=jnp.where(passes, found.multipliers, guess),
-        bound_multipliers=jnp.where(passes, found.bound_multipliers, pressures),
+    return found._replace(
+        multipliers=jnp.where(found.passes, found.multipliers, guess),
+        bound_multipliers=jnp.where(found.passes, found.bound_multipliers, pressures),
     )
-    if problem.smoothing is None:
-        return found
-    assert isinstance(point, CompactIterate)
-    central = certify_central(problem, point, guess, proposed, sizes, tol, needed)
-    return select(feasible, central, found)

@@ -33,10 +33,6 @@ from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import Iterate
 
 _SAME_SIZE = 4  # Sizes are estimates, so one that grows by less is not worth another round.
-_VALUE_ACCURACY = 0.01  # A success promises the value to this share, whatever the rounding.
-# The value of a close fit is mostly rounding. That may reach this share of the data, as it does in
-# float32 for ten monomials, but no more: a needlessly large `x` would then pass for an exact fit.
-_DATA_ACCURACY = 0.003
 
 
 class Certificate(Record):
@@ -144,6 +140,4 @@ def _is_conclusive(lagrangian: Lagrangian, probes: Probes, allowed: Array, tol: 
     is_near = max_abs(safe_divide(probes.newton_step, lagrangian.sizes)) <= reach
     is_near |= probes.gain <= rounding + small * magnitude
     is_resolved = probes.unresolved_gain <= allowed + gap_tolerance(tol) * magnitude
-    bearable = jnp.maximum(_VALUE_ACCURACY * magnitude, _DATA_ACCURACY * lagrangian.data)
-    has_digits = (rounding <= bearable) | (magnitude <= tol)
-    return is_zero | (is_near & has_digits & is_resolved)
+    return is_zero | (is_near & lagrangian.has_digits(tol) & is_resolved)

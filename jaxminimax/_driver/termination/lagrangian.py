@@ -7,9 +7,14 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxminimax._core.numerics import epsilon, max_abs
-from jaxminimax._core.records import Record, Scalar
+from jaxminimax._core.records import Flag, Record, Scalar
 from jaxminimax._driver.termination.tolerances import capped, extent_of
 from jaxminimax._problem.iterate import Iterate
+
+_VALUE_ACCURACY = 0.01  # A success promises the value to this share, whatever the rounding.
+# The value of a close fit is mostly rounding. That may reach this share of the data, as it does in
+# float32 for ten monomials, but no more: a needlessly large `x` would then pass for an exact fit.
+_DATA_ACCURACY = 0.003
 
 
 class Lagrangian(Record):
@@ -58,6 +63,12 @@ class Lagrangian(Record):
     @property
     def extent(self) -> Scalar:
         return extent_of(self.sizes)
+
+    def has_digits(self, tol: Scalar) -> Flag:
+        """Whether the value stands clear of its rounding error, or is zero."""
+        magnitude = jnp.abs(self.level)
+        bearable = jnp.maximum(_VALUE_ACCURACY * magnitude, _DATA_ACCURACY * self.data)
+        return (2 * self.rounding <= bearable) | (magnitude <= tol)
 
     def allowed_gain(self, curvature: Float[Array, " n"], tol: Scalar) -> Scalar:
         """What is left to gain at a distance `tol` from a minimum, or is lost in rounding."""

@@ -73,8 +73,8 @@ class GQP(Solver[Any, Any]):
     ) -> tuple[LineSearchResult, Any]:
         return self._method._line_search(problem, point, direction, state)
 
-    def _metric(self, state: Any) -> Array | None:
-        return self._method._metric(state)
+    def _metric(self, problem: FlatProblem, state: Any) -> Array | None:
+        return self._method._metric(problem, state)
 
     def _default_max_steps(self, problem: FlatProblem) -> int:
         return self._method._default_max_steps(problem)

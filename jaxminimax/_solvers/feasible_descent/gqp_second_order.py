@@ -93,7 +93,7 @@ class SecondOrder(Solver[_State, _SearchData]):
             guess=initial_centre_dual(problem, warm.multipliers),
         )
 
-    def _metric(self, state: _State) -> Float[Array, "r n n"] | None:
+    def _metric(self, problem: FlatProblem, state: _State) -> Float[Array, "r n n"] | None:
         return None if self.exact else state.hessians
 
     def _direction(

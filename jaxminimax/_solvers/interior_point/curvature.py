@@ -8,7 +8,7 @@ from jaxtyping import Float
 from jaxminimax._core.numerics import asymmetric, epsilon, max_abs
 from jaxminimax._core.records import Flag
 from jaxminimax._problem.flat_problem import FlatProblem
-from jaxminimax._problem.iterate import Iterate
+from jaxminimax._problem.iterate import CompactIterate, Iterate
 from jaxminimax._solvers.interior_point.model import Model
 from jaxminimax._solvers.interior_point.quasi_newton import BFGS
 
@@ -18,7 +18,7 @@ _SAME = 16  # Second derivatives that differ by so many epsilons are equal.
 
 def with_curvature(
     problem: FlatProblem,
-    point: Iterate,
+    point: CompactIterate,
     model: Model,
     weights: Float[Array, " duals"],
     bfgs: BFGS | None,
@@ -33,15 +33,18 @@ def with_curvature(
         bfgs = bfgs._replace(matrix=jnp.where(is_first, guess, bfgs.matrix))
         return model.with_hessian(bfgs.matrix), bfgs
     weights = model.normalised(weights)[: point.values.size]
+    if problem.sparsity:
+        return model.with_hessian(problem.sparse_hessian(point, weights)), None
     return model.with_hessian(problem.hessian(point.x, weights)), None
 
 
 def is_quadratic_program(problem: FlatProblem, point: Iterate, model: Model) -> Flag | None:
     """Whether the objectives share one constant Hessian and the constraints are affine.
 
-    None if their operations rule that out. Else one direction with no pattern tells.
+    None if their operations rule that out, and for a sparse problem, whose steps cost little more
+    than those of the model. Else one direction with no pattern tells.
     """
-    if problem.degree > 2:
+    if problem.degree > 2 or problem.sparsity:
         return None
     if problem.degree < 2:
         return jnp.array(True)

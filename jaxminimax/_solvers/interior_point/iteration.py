@@ -72,6 +72,7 @@ def iterate(
 
         def finish() -> Turn:
             end, solved = solve_on_active_set(model, system, last.at, held)
+            solved &= system.is_convex
             if is_exact is not None:
                 solved &= ~last.is_exact | is_stationary(model, end)
                 return select(solved, _finished(last, end), _after_exact_failure(model, last, end))
@@ -136,7 +137,7 @@ def _after_exact_failure(model: Model, last: Turn, end: PrimalDual) -> Turn:
 
 def _after_one_step(model: Model, last: Turn, step: BarrierStep) -> Turn:
     """End the loop, or raise the shift by ever larger factors to one that is surely enough."""
-    half_digits, is_convex = epsilon(last.shift) ** 0.5, last.system.condensed.is_positive_definite
+    half_digits, is_convex = epsilon(last.shift) ** 0.5, last.system.is_convex
     enough = 2 * model.curvature + half_digits * model.unit
     low = jnp.maximum(last.shift, half_digits * enough)
     growth = (enough / low) ** (0.5 ** (last.left - 1).astype(low.dtype))
@@ -160,7 +161,7 @@ def _after_exact_step(
         finishing = jnp.array(False)
         arrived = (jnp.min(lengths) == 1) & (max_abs(errors) <= eps**0.5 * smoothing)
     is_sound = (model.length(ahead.step) < 1 / eps) & (jnp.max(lengths) > _JAMMED) & (last.left > 1)
-    is_sound &= last.system.condensed.is_positive_definite
+    is_sound &= last.system.is_convex
     # Trouble at a small gap is rounding, and the last point is the best that can be had.
     gives_up = ~is_sound & (last.barrier.gap < eps**0.25)
     going = last._replace(at=ahead, barrier=step, finishing=finishing, done=arrived)

@@ -8,6 +8,7 @@ restoration, the constraints. An equality is one row with no slack.
 
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,6 +19,9 @@ from jaxminimax._core.records import Flag, Record, Scalar, static
 from jaxminimax._core.repeated_rows import RepeatedRows
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import CompactIterate
+from jaxminimax._solvers.interior_point.tuning import DENSE, SPARSE, Tuning
+from jaxminimax._sparse.kkt import Structure
+from jaxminimax._sparse.matrix import SparseMatrix
 
 
 class Model(Record):
@@ -28,12 +32,13 @@ class Model(Record):
     has_slack: Bool[Array, " duals"]
     is_equality: Bool[Array, " duals"]  # A row with neither takes no part.
     jacobian: RepeatedRows
-    hessian: Float[Array, "n n"] | None  # None for affine rows.
+    hessian: Float[Array, "n n"] | SparseMatrix | None  # None for affine rows.
     x_scale: Float[Array, " n"]  # Zero for a variable that its bounds fix.
     unit: Scalar  # The scale that the leading rows share.
     curvature: Scalar  # A bound on the eigenvalues of `W`, in units of `x_scale`.
     has_equalities: bool = static()
     sides: tuple[int, ...] = static()  # -1 for the lower bounds, 1 for the upper ones.
+    structure: Structure | None = static()  # None for dense algebra.
 
     @classmethod
     def linear(
@@ -45,9 +50,10 @@ class Model(Record):
     ) -> Self:
         r, count, x = point.values.size, problem.equalities, point.x
         numbers, counts = np.arange(r), point.counts
+        slopes = point.row_maxima(x_scale)
         # The parts of a complex value are needed for an exact fit, but would move the central path.
         if problem.smoothing is None and problem.functions.program.outputs.fn.complex_spans:
-            counts = jnp.ones_like(counts)
+            counts |= slopes > 0
         counts |= (numbers == 0) & ~jnp.any(counts & point.is_objective)
         leading = counts & (point.is_objective != in_restoration)
         is_equality = ~in_restoration & (r - 2 * count <= numbers) & (numbers < r - count)
@@ -55,7 +61,6 @@ class Model(Record):
         top = jnp.max(point.values, where=leading, initial=-jnp.inf)
         values = jnp.where(leading, point.values - top, point.values)
 
-        slopes = point.row_maxima(x_scale)
         unit = jnp.max(slopes, where=leading, initial=0)
         unit = jnp.where(unit > 0, unit, 1)
         slopes = jnp.where(slopes > 0, slopes, jnp.where(values != 0, jnp.abs(values), 1))
@@ -77,12 +82,24 @@ class Model(Record):
             curvature=jnp.zeros_like(unit),
             has_equalities=count > 0,
             sides=sides,
+            structure=problem.sparsity and problem.sparsity.structure,
         )
 
-    def with_hessian(self, hessian: Float[Array, "n n"]) -> Self:
-        hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
-        curvature = max_abs(self.x_scale * (jnp.abs(hessian) @ self.x_scale))
+    def with_hessian(self, hessian: Float[Array, "n n"] | SparseMatrix) -> Self:
+        hessian = jax.tree.map(
+            lambda entries: jnp.where(jnp.isfinite(entries), entries, 0), hessian
+        )
+        curvature = max_abs(self.x_scale * (abs(hessian) @ self.x_scale))
         return self._replace(hessian=hessian, curvature=curvature)
+
+    @property
+    def tuning(self) -> Tuning:
+        return SPARSE if self.structure else DENSE
+
+    @property
+    def share(self) -> Scalar:
+        """One variable's share of the leading rows' scale. In a sparse problem it is small."""
+        return self.unit / self.x_scale.size if self.structure else self.unit
 
     @property
     def is_bound(self) -> Bool[Array, " duals"]:
@@ -98,6 +115,16 @@ class Model(Record):
         highest = (self.leading & (self.values == 0)).astype(weights.dtype)
         weights = jnp.where(is_usable, weights, highest)
         return jnp.where(self.leading, weights / jnp.sum(weights, where=self.leading), weights)
+
+    def gain(
+        self, step: Float[Array, " n"], weights: Float[Array, " duals"], shift: Scalar
+    ) -> Scalar:
+        """The duality gap for these `weights`, and what the `step` gains, beyond rounding."""
+        weights = jnp.abs(self.normalised(weights))
+        of_level = jnp.max(self.rounding, where=self.leading & (self.values == 0), initial=0)
+        rounding = 2 * self.rounding + jnp.where(self.leading, of_level, 0)
+        gap = weights @ jnp.maximum(jnp.abs(self.values) - rounding, 0)
+        return gap + jnp.maximum(jnp.abs(step @ self.bend(step, shift)) - weights @ rounding, 0)
 
     def length(self, step: Float[Array, " n"]) -> Scalar:
         """The largest move of a variable, over its scale."""

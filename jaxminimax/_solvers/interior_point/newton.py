@@ -16,10 +16,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxminimax._core.numerics import epsilon
-from jaxminimax._core.records import Record, Scalar
+from jaxminimax._core.numerics import concatenate, epsilon
+from jaxminimax._core.records import Flag, Record, Scalar
 from jaxminimax._solvers.interior_point.condensed import Condensed
 from jaxminimax._solvers.interior_point.model import Model
+from jaxminimax._sparse.kkt import KKT
 
 
 class PrimalDual(Record):
@@ -41,7 +42,7 @@ class PrimalDual(Record):
 
 
 class NewtonSystem(Record):
-    condensed: Condensed
+    factors: Condensed | KKT
     ratios: Float[Array, " duals"]  # The `D`.
     shift: Scalar  # `W` stands for the Hessian plus `shift / x_scale^2`.
 
@@ -54,19 +55,28 @@ class NewtonSystem(Record):
         shift: Scalar,
     ) -> Self:
         # Half of the digits go to holding a row, and half are left for the curvature along it.
-        eps, scale = epsilon(shift), model.row_scale
-        stiffness = jnp.maximum(model.unit, model.curvature + shift) / eps**0.5
+        eps, scale, r = epsilon(shift), model.row_scale, len(model.jacobian)
+        holding = jnp.maximum(model.unit, model.curvature + shift) / eps**0.5
         # An equality must also stand against the rows that the barrier has all but pinned.
         pins = ~model.leading | (jnp.sum(model.leading, dtype=jnp.int32) > 1)
-        pinned = jnp.max(ratios * scale * scale, where=pins, initial=0)
-        stiffness = jnp.maximum(stiffness, pinned)
-        ratios = jnp.where(held, stiffness / scale / scale, ratios)
+        holding = jnp.maximum(holding, jnp.max(ratios * scale * scale, where=pins, initial=0))
+        if model.structure:
+            holding *= jnp.pad(
+                model.structure.firmness(model.jacobian), (0, scale.size - r), constant_values=1
+            )
+        ratios = jnp.where(held, holding / scale / scale, ratios)
         least = shift + eps * model.unit  # For a variable that no row depends on.
-        shifts, r = sum(model.by_side(ratios), model.per_square(least)), len(model.jacobian)
-        condensed = Condensed.factorise(
-            model.hessian, shifts, model.jacobian, ratios[:r], model.leading[:r], model.x_scale > 0
-        )
-        return cls(condensed, ratios, shift)
+        shifts = sum(model.by_side(ratios), model.per_square(least))
+        parts = model.hessian, shifts, model.jacobian, ratios[:r], model.leading[:r]
+        if model.structure:
+            return cls(
+                KKT.factorise(model.structure, *parts, model.x_scale, model.unit), ratios, shift
+            )
+        return cls(Condensed.factorise(*parts, model.x_scale > 0), ratios, shift)
+
+    @property
+    def is_convex(self) -> Flag:
+        return self.factors.is_positive_definite
 
     def step(self, model: Model, at: PrimalDual, q: Float[Array, " duals"]) -> PrimalDual:
         gradient = model.bend(at.step, self.shift)
@@ -80,11 +90,18 @@ class NewtonSystem(Record):
     def _solve(
         self, model: Model, residuals: Array, weights: Array, q: Array, gradient: Array, total: int
     ) -> PrimalDual:
-        leading, mean, ratios = model.leading, self.condensed.mean, self.ratios
-        pulled = weights - q + ratios * residuals
-        surplus = jnp.sum(pulled, where=leading) - total
-        dx = self.condensed.solve(surplus * mean - gradient - model.pull(pulled))
-        dt = mean @ dx + surplus / jnp.sum(ratios, where=leading)
+        leading, ratios, factors = model.leading, self.ratios, self.factors
+        # The augmented form keeps the first `kept` rows, and gives their multipliers itself.
+        kept = len(model.jacobian) if isinstance(factors, KKT) else 0
+        pulled = weights - q + jnp.pad((ratios * residuals)[kept:], (kept, 0))
+        surplus, gradient = jnp.sum(pulled, where=leading) - total, gradient + model.pull(pulled)
+        if isinstance(factors, KKT):
+            rows = model.jacobian, ratios[:kept], leading[:kept]
+            dx, dt, changes = factors.solve(*rows, gradient, surplus, residuals[:kept])
+        else:
+            dx, changes = factors.solve(surplus * factors.mean - gradient), q[:0]
+            dt = factors.mean @ dx + surplus / jnp.sum(ratios, where=leading)
         rises = model.push(dx)
         ds = jnp.where(leading, dt, 0) - rises - residuals
-        return PrimalDual(dx, dt, rises, jnp.where(model.has_slack, ds, 0), -ratios * ds - q)
+        changes = concatenate([changes, -(ratios * ds)[kept:]])
+        return PrimalDual(dx, dt, rises, jnp.where(model.has_slack, ds, 0), changes - q)

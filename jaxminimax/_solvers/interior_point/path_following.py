@@ -38,7 +38,8 @@ def barrier_step(
     """Aim at `mu = sigma s.y / count`, but not below `smoothing`."""
     s, y, has_slack, eps = at.slacks, at.weights, model.has_slack, epsilon(at.level)
     affine = system.step(model, at, jnp.where(has_slack, y, 0))
-    reached, gap = at.moved(affine, *_lengths(model, at, affine, 1)), s @ y
+    reach = _lengths(model, at, affine, 1)
+    reached, gap = at.moved(affine, *reach), s @ y
     wanted = gap * jnp.clip(reached.slacks @ reached.weights / gap, 0, 1) ** 3
     gain = jnp.abs(affine.step @ model.bend(affine.step, system.shift))
     floor = jnp.clip(_SHARE_OF_GAIN * gain, _LEAST_SIGMA * gap, gap)
@@ -47,12 +48,14 @@ def barrier_step(
     least = eps**2 * model.unit if smoothing is None else smoothing
     target = jnp.maximum(wanted / jnp.sum(has_slack, dtype=gap.dtype), least)
 
-    # The corrector may spoil descent, so it is only for a step that needs no search.
-    corrects = is_exact & ((target > least) | (smoothing is None))
-    corrector = jnp.where(corrects, affine.slacks * affine.weights, 0)
+    # The corrector may spoil descent, so in full it is only for a step that needs no search. A
+    # sparse problem needs it against its many blocking rows, as far as the predictor gets.
+    share = jnp.minimum(*reach) if model.structure else is_exact.astype(gap.dtype)
+    corrects = (share > 0) & ((target > least) | (smoothing is None))
+    corrector = jnp.where(corrects, share * affine.slacks * affine.weights, 0)
     q = jnp.where(has_slack, y + safe_divide(corrector - target, s), 0)
     change = system.step(model, at, q)
-    if model.has_equalities:  # A second pass of the method of multipliers.
+    if model.has_equalities and not model.structure:  # A second pass of the method of multipliers.
         change = system.step(model, at, jnp.where(has_slack, q, -change.weights))
     primal, dual = _lengths(model, at, change, _TO_BOUNDARY)
     shorter = jnp.minimum(primal, dual)

@@ -2,7 +2,7 @@
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from jaxminimax._core.loops import short_loop
@@ -63,7 +63,7 @@ def line_of(
     binds = is_constraint & (barrier.active | model.is_equality)
     matters = binds | (is_constraint & (before > 0))
     needed = _MARGIN * jnp.max(jnp.abs(end.weights) * row_scale, where=matters, initial=0)
-    penalty = jnp.maximum(needed, (needed + penalty) / 2)
+    penalty = needed + model.tuning.penalty_memory * jnp.maximum(penalty - needed, 0)
     per_unit = jnp.where(is_constraint, 1 / row_scale, 0)
     merit = Merit(jnp.where(finishing, 0, barrier.target), penalty * per_unit)
 
@@ -109,7 +109,11 @@ def search(
         reached = merit.settled(model, start.moved(line.change, length)._replace(values=values))
         found = jnp.all(jnp.isfinite(values)) & passes(reached, length)
 
-        correction = turn.system.response(model, values - model.values - model.push(x - point.x))
+        def respond() -> PrimalDual:
+            return turn.system.response(model, values - model.values - model.push(x - point.x))
+
+        # A sparse solve costs more than a conditional.
+        correction = lax.cond(found, lambda: line.change, respond) if model.structure else respond()
         is_small = model.length(correction.step) < length * model.length(step)
         expected = merit.settled(model, reached._replace(values=values + correction.values))
         again = is_small & (last.evaluations == 0) & passes(expected, length)

@@ -35,9 +35,7 @@ from jaxminimax._solvers.interior_point.quasi_newton import BFGS
 from jaxminimax._solvers.interior_point.search import Line, Trial, line_of, search
 from jaxminimax._solvers.interior_point.start import Barrier, push_inside
 
-# A first step shorter than the variables keeps their signs, and mostly their valley.
-_FIRST_RADIUS, _RADIUS = 0.8, 3.0
-_FIRST_SHIFT, _FIRST_PENALTY = 0.3, 0.1  # Over the leading rows' scale. Both soon adapt.
+_FIRST_PENALTY = 0.1  # Over the leading rows' scale. It soon adapts.
 # The factor on the shift after a whole step, and the most after one that had to be cut.
 _RELAXATION, _MOST_STIFFENING = 0.2, 100
 _DEEP_CUT = 0.2  # After a step cut to less than this, even a shift of zero is raised.
@@ -45,6 +43,8 @@ _DEEP_CUT = 0.2  # After a step cut to less than this, even a shift of zero is r
 # and ends when the violation has fallen to this share.
 _MOST_JAMS, _JAM, _RESTORED = 5, 0.02, 0.5
 _ROUNDING_MARGIN = 100  # A violation is real if it exceeds this many rounding errors.
+_NEAR = 0.001  # A sparse problem drops its shift once it has this share of its scale left to gain.
+_LEAST_SHIFT = 8  # The first shift that is tried after zero, over `sqrt(eps)` times the curvature.
 _EXACT_STEPS = 3  # One solves a quadratic program. The others only refine it.
 
 
@@ -85,12 +85,18 @@ class InteriorPoint(Solver[_State, _Newton]):
     _searches: ClassVar[bool] = True
 
     def _linearizer(self, problem: FlatProblem) -> Callable[[Array], tuple[Array, Array]]:
+        if problem.sparsity:
+            return problem.compressed
         return with_constants_hoisted(problem.functions.linearize, problem.lower)
+
+    def _columns(self, problem: FlatProblem) -> int:
+        return problem.sparsity.jacobian.column_colours if problem.sparsity else problem.n
 
     def _point(
         self, problem: FlatProblem, x: Array, outputs: Array, derivatives: Array
     ) -> CompactIterate:
-        return problem.compact_point(x, outputs, derivatives)
+        form = problem.sparse_point if problem.sparsity else problem.compact_point
+        return form(x, outputs, derivatives)
 
     def _init(self, problem: FlatProblem, warm: WarmStart) -> _State:
         n, zero = problem.n, jnp.zeros((), problem.dtype)
@@ -111,11 +117,15 @@ class InteriorPoint(Solver[_State, _Newton]):
             jams=int32(0),
         )
 
-    def _metric(self, state: _State) -> Float[Array, "n n"]:
-        """Nothing is reused. The zeros give a result the leaves of `SQP`'s."""
+    def _metric(self, problem: FlatProblem, state: _State) -> Float[Array, "n n"] | None:
+        """Nothing is reused. The zeros give a result the leaves of the dense default's."""
+        if problem.sparsity and problem.is_large:
+            return None if problem.is_wide else jnp.zeros((0, 0), problem.dtype)
         return jnp.diag(jnp.zeros_like(state.x_scale))
 
     def _dense_entries(self, problem: FlatProblem) -> int:
+        if problem.sparsity:
+            return problem.sparsity.structure.analysis.entries
         return (problem.functions.size + problem.n) * problem.n
 
     def _direction(
@@ -127,17 +137,20 @@ class InteriorPoint(Solver[_State, _Newton]):
         x_scale = jnp.where(known > 0, known, measured)
         sizes = jnp.minimum(jnp.maximum(x_scale, jnp.abs(point.x)), problem.widths)
         model = Model.linear(problem, point, sizes, state.in_restoration)
-        model, bfgs = with_curvature(problem, point, model, weights, state.bfgs, is_first)
+        start, mu = state.barrier.start(model)
+        # In a sparse problem, one row's curvature would leave most variables with none.
+        is_cold = ~state.barrier.is_interior & ~state.is_clear & bool(problem.sparsity)
+        estimate = jnp.where(is_cold, start.weights, weights)
+        model, bfgs = with_curvature(problem, point, model, estimate, state.bfgs, is_first)
         first = state._replace(
             row_scale=model.row_scale,
             active=model.has_slack & (state.active | (model.is_bound & (model.values == 0))),
-            shift=jnp.where(state.is_clear, 0, _FIRST_SHIFT * model.unit),
+            shift=jnp.where(state.is_clear, 0, model.tuning.first_shift * model.unit),
             penalty=_FIRST_PENALTY * model.unit,
             first_violation=point.violation,
         )
         state = select(is_first, first, state)._replace(x_scale=x_scale, bfgs=bfgs)
 
-        start, mu = state.barrier.start(model)
         is_exact = is_quadratic_program(problem, point, model)
         if is_exact is not None:
             is_exact &= (state.exact_steps >= 0) & ~state.in_restoration
@@ -150,10 +163,18 @@ class InteriorPoint(Solver[_State, _Newton]):
         pushes = ~is_whole & jnp.any(push != 0)
 
         counts = barrier.active | ~model.has_slack | (problem.smoothing is not None)
-        multipliers = _multipliers(problem, model, jnp.where(counts, end.weights, 0))
+        # The test of a sparse problem takes the multipliers as they are, small ones too.
+        weights = jnp.where(counts | (~turn.finishing & bool(problem.sparsity)), end.weights, 0)
+        multipliers = _multipliers(problem, model, weights)
         step, newton = jnp.where(pushes, push, end.step), _Newton(model, start, mu, turn, pushes)
         found = SearchDirection(multipliers, step, newton, state.in_restoration, x_scale)
-        return found._replace(is_undamped=turn.shift == 0), state
+        if not problem.sparsity:
+            return found._replace(is_undamped=turn.shift == 0), state
+        # Rounding can spoil the signs of the pivots where the solution is not unique.
+        h = epsilon(mu) ** 0.25
+        slight = h * (_LEAST_SHIFT * h * model.curvature + model.share)
+        gain = model.gain(step, weights, turn.shift) if problem.smoothing is None else None
+        return found._replace(is_undamped=turn.done & (turn.shift <= slight), gain=gain), state
 
     def _line_search(
         self,
@@ -175,14 +196,19 @@ class InteriorPoint(Solver[_State, _Newton]):
             return LineSearchResult(x, one, int32(0), found), _after_exact_step(newton, state)
 
         line = line_of(point, model, newton.start, turn, state.penalty, state.row_scale)
-        radius = jnp.where(state.barrier.mu == 0, _FIRST_RADIUS, _RADIUS).astype(problem.dtype)
+        radius = jnp.where(
+            state.barrier.mu == 0, model.tuning.first_radius, model.tuning.radius
+        ).astype(problem.dtype)
         is_direct = newton.pushes | turn.is_exact
         trial = search(problem, point, model, turn, line, end, radius, may_go_on & ~is_direct)
 
         after = _after_search(newton, line, trial, state)
-        if problem.smoothing is not None:  # Only an unshifted matrix tells a minimum from a saddle.
-            is_near = trial.found & (model.length(direction.step) < epsilon(end) ** 0.25)
-            after = after._replace(shift=jnp.where(is_near, 0, after.shift))
+        # These two are tested by their matrix, which tells a minimum from a saddle only unshifted.
+        if problem.smoothing is not None or direction.gain is not None:
+            is_near = model.length(direction.step) < epsilon(end) ** 0.25
+            if direction.gain is not None:
+                is_near |= direction.gain < _NEAR * model.unit
+            after = after._replace(shift=jnp.where(trial.found & is_near, 0, after.shift))
         if problem.m:
             after = self._after_violation(problem, point, model, line, trial, after)
         after = select(turn.is_exact, _after_exact_step(newton, state), after)
@@ -229,16 +255,26 @@ class QuadraticInteriorPoint(InteriorPoint):
 def _after_search(newton: _Newton, line: Line, trial: Trial, state: _State) -> _State:
     model, turn, step = newton.model, newton.turn, newton.turn.barrier
     lengths = jnp.where(model.is_equality | turn.finishing, trial.length, step.dual_length)
-    weights = line.start.weights + jnp.where(trial.found, lengths, 0) * line.change.weights
+    lengths = jnp.where(trial.found, lengths, 0)
+    if model.structure:  # With no first shift, the equalities' curvature is needed at once.
+        lengths = jnp.where(model.is_equality & (state.barrier.mu == 0), step.dual_length, lengths)
+    weights = line.start.weights + lengths * line.change.weights
     slacks = jnp.where(trial.found, trial.reached.slacks, newton.start.slacks)
     mu = jnp.where(turn.finishing, newton.mu, step.target)
 
     cut = trial.length / line.longest
     is_whole = trial.found & (cut == 1)
     shift = turn.shift * jnp.where(is_whole, _RELAXATION, jnp.minimum(1 / cut, _MOST_STIFFENING))
-    along = jnp.minimum(safe_divide(-line.slope, model.length(line.change.step) ** 2), model.unit)
+    along = safe_divide(-line.slope, model.length(line.change.step) ** 2)
+    along = jnp.where(line.slope < 0, jnp.minimum(along, model.share), model.share)
+    barrier = Barrier(mu, slacks, weights, ~turn.finishing)
+    if model.structure:
+        # A first step that is soon blocked shows a barrier too low for the way ahead.
+        is_blocked = (state.barrier.mu == 0) & ~turn.finishing & (step.primal_length < _DEEP_CUT)
+        higher = Barrier(newton.mu / step.primal_length, slacks, 0 * weights, jnp.array(False))
+        barrier = select(is_blocked, higher, barrier)
     return state._replace(
-        barrier=Barrier(mu, slacks, weights, ~turn.finishing),
+        barrier=barrier,
         active=step.active,
         is_clear=is_whole & (turn.finishing | step.is_clear),
         exact_steps=int32(-1),

@@ -29,7 +29,7 @@ class Barrier(Record):
         """A point with positive slacks and multipliers, and its `mu`."""
         leading, has_slack, depths = model.leading, model.has_slack, -model.values
         is_first, given = self.mu == 0, jnp.where(has_slack, self.weights, 0)
-        first_mu = 1 / jnp.sum(1 / (_FIRST_SLACK * model.unit + depths), where=leading)
+        first_mu = 1 / jnp.sum(1 / (model.tuning.first_height * model.unit + depths), where=leading)
         mu = jnp.where(is_first, first_mu, self.mu)
         # Curvature has left the rows with weight uneven. The level rises to match.
         uneven = jnp.sum(given * depths, where=leading) / jnp.sum(leading, dtype=mu.dtype)

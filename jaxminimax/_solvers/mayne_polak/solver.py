@@ -94,7 +94,7 @@ class MaynePolak(Solver[_State, _SearchData]):
             guess=initial_dual(problem, warm.multipliers, problem.p, hard=True),
         )
 
-    def _metric(self, state: _State) -> Float[Array, "n n"]:
+    def _metric(self, problem: FlatProblem, state: _State) -> Float[Array, "n n"]:
         return state.hessian
 
     def _direction(

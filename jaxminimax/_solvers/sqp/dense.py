@@ -92,7 +92,7 @@ class SQP(ElasticSQP[_State]):
             age=int32(0),
         )
 
-    def _metric(self, state: _State) -> Float[Array, "n n"]:
+    def _metric(self, problem: FlatProblem, state: _State) -> Float[Array, "n n"]:
         return jnp.where(state.penalty.in_restoration, 0, state.bfgs.factor)
 
     def _reset_metric(self, problem: FlatProblem, point: Iterate, state: _State) -> _State:

@@ -1,0 +1,121 @@
+"""The linear system of a sparse solution's derivative, by the factorisation that the solver uses.
+
+That factorises a nearby matrix `M`: its active rows are stiff springs, and every variable has a
+little curvature. Iterative refinement, `d_k = M^-1 (b - K x)`, removes the difference. If `K` is
+singular, the corrections tend to a constant in its null space. So the answer after `k` of them is
+
+    sum d_i - k d_k,
+
+in which directions without curvature, and dependent rows, take no part.
+"""
+
+from collections.abc import Callable
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jaxtyping import Bool, Float, Int
+
+from jaxminimax._core.numerics import concatenate, epsilon, int32, max_abs, safe_divide
+from jaxminimax._core.records import Flag, Integer, Record, Scalar
+from jaxminimax._problem.flat_problem import FlatProblem
+from jaxminimax._problem.iterate import KKTPoint
+from jaxminimax._sparse.kkt import KKT
+from jaxminimax._sparse.matrix import SparseRows
+
+# The added curvature, as a power of eps. Below its third digit, a true one counts as none.
+_SHIFT = 2 / 3
+_MOST_PASSES = 24  # Three are usual. Float32 may gain less than a digit in each.
+_ACCURATE = 3 / 4  # The share of its digits at which an answer is left alone.
+
+
+class NearbySystem(Record):
+    """`M`, for unknowns that are `dx` and the multipliers of some `rows`."""
+
+    kkt: KKT
+    jacobian: SparseRows
+    ratios: Float[Array, " r"]
+    leading: Bool[Array, " r"]
+    rows: Int[Array, " active"]  # With -1 for a multiplier that stays as it is.
+    units: Float[Array, " unknowns"]
+
+    @classmethod
+    def at(
+        cls,
+        problem: FlatProblem,
+        found: KKTPoint,
+        rows: Int[Array, " active"],
+        held: Bool[Array, " r"],
+        is_free: Bool[Array, " n"],
+        ratios: Float[Array, " r"] | float = 0.0,
+        shifts: Float[Array, " n"] | float = 0.0,
+    ) -> Self:
+        """Rows that are not `held` have these `ratios`, and the variables these `shifts`."""
+        problem, found, ratios, shifts = lax.stop_gradient((problem, found, ratios, shifts))
+        assert problem.sparsity is not None
+        point = problem.sparse_point(found.x, *problem.compressed(found.x))
+        sizes = jnp.where(is_free, jnp.where(found.x_scale > 0, found.x_scale, 1), 0)
+        hessian = None if problem.degree <= 1 else problem.sparse_hessian(point, found.multipliers)
+        # A variable on a bound may have an infinite slope or curvature.
+        finite = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), (point.jacobian, hessian))
+        (jacobian, hessian), leading = finite, point.is_objective
+        point = point._replace(jacobian=jacobian)
+
+        slopes = point.row_maxima(sizes)
+        unit = jnp.max(slopes, where=leading & (held | (ratios > 0)), initial=0)
+        curvature = 0 * unit if hessian is None else max_abs(sizes * (abs(hessian) @ sizes))
+        unit = jnp.where(unit + curvature > 0, jnp.maximum(unit, curvature), 1)
+        scales = jnp.where(leading | (slopes == 0), unit, slopes)
+        structure = problem.sparsity.structure
+        holding = structure.firmness(jacobian) * (unit / epsilon(unit) ** 0.5)
+        ratios = jnp.where(held, holding / scales / scales, ratios)
+        least = epsilon(unit) ** _SHIFT * (curvature + unit / problem.n)
+        shifts += safe_divide(safe_divide(least, sizes), sizes)
+        kkt = KKT.factorise(structure, hessian, shifts, jacobian, ratios, leading, sizes, unit)
+        units = concatenate([jnp.where(is_free, sizes, 1), unit / scales[rows]])
+        return cls(kkt, jacobian, ratios, leading, rows, units)
+
+    def solve(self, apply: Callable[[Array], Array], right: Array) -> tuple[Array, Scalar]:
+        """The solution of `apply(x) = right`, and an estimate of its relative error."""
+
+        def refine(last: _Pass) -> _Pass:
+            change, count = self._nearby(right - apply(last.total)), last.count + 1
+            total = last.total + change
+            answer = total - count.astype(total.dtype) * change
+            size, moved = (max_abs(v / self.units) for v in (answer, answer - last.answer))
+            # A right side that lies wholly in the null space has the answer zero.
+            size = jnp.maximum(size, epsilon(size) ** 0.5 * max_abs(change / self.units))
+            error = jnp.where(count > 1, safe_divide(moved, size, size), jnp.inf)
+            is_better = ~(error >= last.error)
+            best = jnp.where(is_better, answer, last.best)
+            return _Pass(
+                total, answer, best, jnp.where(is_better, error, last.error), count, is_better
+            )
+
+        def going(last: _Pass) -> Flag:
+            is_rough = last.error > epsilon(right) ** _ACCURATE
+            may_gain = last.is_better | (last.error > epsilon(right) ** (1 / 3))
+            return is_rough & may_gain & (last.count < _MOST_PASSES)
+
+        zeros, far = jnp.zeros_like(right), jnp.array(jnp.inf, right.dtype)
+        end = lax.while_loop(
+            going, refine, _Pass(zeros, zeros, zeros, far, int32(0), jnp.array(True))
+        )
+        return end.best, end.error
+
+    def _nearby(self, right: Array) -> Array:
+        n, is_used = self.jacobian.shape[1], self.rows >= 0
+        residuals = jnp.zeros_like(self.ratios).at[self.rows].add(jnp.where(is_used, -right[n:], 0))
+        parts = self.jacobian, self.ratios, self.leading
+        dx, _, changes = self.kkt.solve(*parts, -right[:n], jnp.zeros((), right.dtype), residuals)
+        return concatenate([dx, jnp.where(is_used, changes[self.rows], 0)])
+
+
+class _Pass(Record):
+    total: Float[Array, " unknowns"]
+    answer: Float[Array, " unknowns"]
+    best: Float[Array, " unknowns"]
+    error: Scalar  # Of the best.
+    count: Integer
+    is_better: Flag

@@ -1,0 +1,1 @@
+"""Sparse derivatives and their factorisation. Every pattern is fixed when a solve is traced."""

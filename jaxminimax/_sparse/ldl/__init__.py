@@ -1,0 +1,1 @@
+"""A supernodal `L D L^T` factorisation in plain JAX, for symmetric indefinite matrices."""

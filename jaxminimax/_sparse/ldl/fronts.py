@@ -1,0 +1,122 @@
+"""The dense algebra of a batch of fronts, whose arrays have the axes: lane, row, column, lane.
+
+For a panel `[P B]`, it finds `G P G' = D`. `G` is the inverse of a unit lower triangle, and `D` has
+blocks of order one and two. Then `Z = D^-1 G B`, and the later nodes lose `(G B)' Z`.
+"""
+
+from functools import reduce
+from operator import add
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxminimax._core.numerics import stored
+from jaxminimax._core.records import Integer, Record
+
+# Two pivots `[h a; a c]` are taken one by one if `|h c|` is at least this times `a^2`, as it is for
+# any definite pair. Otherwise their determinant suffers no cancellation.
+_SEPARATE = 0.5
+_MOST_UNROLLED = 8  # Terms of a product that are written out, so that they fuse.
+
+
+class Fronts(Record):
+    triangle: Float[Array, "*turns first k k last"]  # `G`
+    inverse: Float[Array, "*turns first k 2 last"]  # The rows of the blocks of `D^-1`.
+    multipliers: Float[Array, "*turns first k m last"]  # `Z`
+
+    @classmethod
+    def eliminate(cls, panel: Float[Array, "first k width last"]) -> tuple[Self, Array]:
+        """The factors, and what the boundary's nodes lose."""
+        k = panel.shape[1]
+        start = panel[:, :, :k], jnp.zeros_like(panel[:, :, :2])
+        triangle, inverse = lax.fori_loop(0, k // 2, _two_pivots, start)
+        triangle, inverse = map(stored, (triangle, inverse)) if k == 2 else (triangle, inverse)
+        reduced = stored(_product(triangle, panel[:, :, k:]))
+        multipliers = stored(_divided(inverse, reduced))
+        return cls(triangle, inverse, multipliers), _product(reduced, multipliers, 1)
+
+    def forward(self, right: Float[Array, "first k 1 last"]) -> tuple[Array, Array]:
+        """`D^-1 G right`, and what the boundary's right side loses."""
+        reduced = stored(_product(self.triangle, right))
+        return _divided(self.inverse, reduced), _product(self.multipliers, reduced, 1)
+
+    def backward(self, own: Array, later: Float[Array, "first m 1 last"]) -> Array:
+        """The pivots' unknowns, from the result of `forward` and the boundary's unknowns."""
+        return _product(self.triangle, stored(own - _product(self.multipliers, later)), 1)
+
+    @property
+    def negatives(self) -> Float[Array, ""]:
+        """How many eigenvalues of `D` are negative. NaN if a pivot was zero or not finite."""
+        first, second = self.inverse[..., ::2, :, :], self.inverse[..., 1::2, :, :]
+        h, a, c = first[..., 0, :], first[..., 1, :], second[..., 1, :]
+        counts = jnp.where(a == 0, (h < 0).astype(jnp.float32) + (c < 0).astype(jnp.float32), 1)
+        return jnp.sum(jnp.where(jnp.isfinite(h + a + c), counts, jnp.nan))
+
+
+def _two_pivots(turn: Integer, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Eliminate two rows. Above the diagonal stands what is left of `P`, and below it `G`."""
+    matrix, inverses = state
+    j, k = 2 * turn, matrix.shape[1]
+    rows = lax.dynamic_slice_in_dim(matrix, j, 2, axis=1, allow_negative_indices=False)
+    block = lax.dynamic_slice_in_dim(rows, j, 2, axis=2, allow_negative_indices=False)
+    h, a, c = block[:, :1, :1], block[:, :1, 1:], block[:, 1:, 1:]
+    is_separate = jnp.abs(h * c) >= _SEPARATE * a * a
+    ratio = jnp.where(is_separate, a, 0) / jnp.where(is_separate, h, 1)
+    is_first, is_diagonal = (
+        np.arange(2).reshape(1, 2, 1, 1) == 0,
+        np.eye(2, dtype=bool)[None, :, :, None],
+    )
+    pivots, adjugate = (
+        jnp.where(is_first, h, c - ratio * a),
+        jnp.where(is_diagonal, jnp.where(is_first, c, h), -a),
+    )
+    inverse = jnp.where(is_separate, is_diagonal.astype(h.dtype), adjugate) / jnp.where(
+        is_separate, pivots, h * c - a * a
+    )
+
+    place = jnp.arange(k, dtype=jnp.result_type(j)).reshape(1, 1, k, 1) - j
+    is_own, unit = (
+        (place == 0) | (place == 1),
+        (place == jnp.where(is_first, 0, 1).astype(place.dtype)).astype(h.dtype),
+    )
+    rows = jnp.where(is_own, unit, rows)
+    rows = stored(rows - jnp.where(is_first, 0, ratio * rows[:, :1]))
+    multipliers = stored(jnp.where(place > 1, _divided(inverse, rows), -unit))
+    kept = stored(1 - is_own.astype(h.dtype))
+    for i in range(2):
+        matrix = (matrix if i else matrix * kept * _transposed(kept)) - _transposed(
+            multipliers[:, i : i + 1]
+        ) * rows[:, i : i + 1]
+    return matrix, lax.dynamic_update_slice_in_dim(
+        inverses, inverse, j, 1, allow_negative_indices=False
+    )
+
+
+def _divided(inverse: Array, rows: Array) -> Array:
+    """`D^-1 rows`."""
+    first, k, width, last = rows.shape
+    pairs = rows.reshape(first, k // 2, 2, width, last)
+    inverse = inverse.reshape(first, k // 2, 2, 2, last)
+    found = inverse[..., :1, :] * pairs[:, :, :1] + inverse[..., 1:, :] * pairs[:, :, 1:]
+    return found.reshape(rows.shape)
+
+
+def _transposed(matrices: Array) -> Array:
+    return matrices.swapaxes(1, 2)
+
+
+def _product(left: Array, right: Array, summed: int = 2) -> Array:
+    """`left @ right` or, with the rows `summed`, `left' @ right`."""
+    inner = left.shape[summed]
+    if left.shape[3] == 1 and inner > _MOST_UNROLLED:
+        if summed == 1 and right.shape[2] > 1:  # The faster library takes no transpose.
+            left, summed = stored(_transposed(left)), 2
+        axes = ((summed,), (1,)), ((0,), (0,))
+        return lax.dot_general(left[..., 0], right[..., 0], axes)[..., None]
+    left = left if summed == 2 else _transposed(left)
+    if 0 < inner <= 2 * _MOST_UNROLLED:
+        return reduce(add, (left[:, :, i : i + 1] * right[:, i : i + 1] for i in range(inner)))
+    return jnp.sum(left[:, :, :, None] * right[:, None], axis=2)

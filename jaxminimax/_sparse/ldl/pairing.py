@@ -1,0 +1,28 @@
+"""Give each constraint a variable to be eliminated with, as one pivot of order two.
+
+Alone, a constraint has next to no diagonal, and so has a variable that enters linearly. Together
+they make a good pivot if the entry that links them is large (Duff and Pralet, 2005).
+"""
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+_LARGE = 0.5  # Of the largest entry of the row.
+_LONGEST = 64  # A longer row is eliminated late, when it has a diagonal. It would delay a partner.
+
+
+def paired_variables(jacobian: csr_array, is_equality: np.ndarray) -> np.ndarray:
+    """For each row a variable, or -1. Equalities choose first, and a row of one entry needs none."""
+    entries, lengths = jacobian.tocoo(), np.diff(jacobian.indptr)
+    rows, columns = entries.row, entries.col
+    is_large = entries.data >= _LARGE * jacobian.max(axis=1).toarray().ravel()[rows]
+    may_pair = ((lengths > 1) & (lengths <= _LONGEST))[rows]
+    variables = np.full(lengths.size, -1)
+    for allowed in is_equality[rows] & is_large, is_equality[rows], is_large:
+        is_open = may_pair & allowed & (variables[rows] < 0) & ~np.isin(columns, variables)
+        choices = csr_array(
+            (entries.data[is_open], (rows[is_open], columns[is_open])), jacobian.shape
+        )
+        variables = np.maximum(variables, maximum_bipartite_matching(choices, perm_type="column"))
+    return variables
