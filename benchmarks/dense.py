@@ -20,27 +20,10 @@ import piqp
 
 import jaxminimax as jmm
 from benchmarks.report import line, markdown
-from benchmarks.timing import in_fresh_process, once, peak_memory
+from benchmarks.timing import in_fresh_process, peak_memory, ready, side_by_side
 
 ACCURACY = 1e-7  # Of our value, relative to the least that any solver finds.
 GRADIENT_ACCURACY = 1e-5
-SECONDS = 1  # For which each solver is timed, but at least once.
-
-
-def side_by_side(*calls):
-    """The result and the least time of each, called in turn so that drift affects all alike."""
-    results, times = [None] * len(calls), [[] for _ in calls]
-    while pending := [k for k, taken in enumerate(times) if sum(taken) < SECONDS]:
-        for k in pending:
-            results[k], seconds = once(calls[k])
-            times[k].append(seconds)
-    return results, list(map(min, times))
-
-
-def ready(function, *inputs):
-    inputs = jax.device_put(inputs)
-    compiled = jax.jit(function).lower(*inputs).compile()
-    return lambda: compiled(*inputs)
 
 
 def random_fit(n, rng):

@@ -12,6 +12,8 @@ from typing import NamedTuple
 
 import jax
 
+SECONDS = 1  # For which each solver is timed side by side, but at least once.
+
 
 class Row(NamedTuple):
     """One line of the table: a figure for each problem, by name."""
@@ -48,6 +50,22 @@ def warm(call, *args, budget=0.2):
     while not times or time.perf_counter() < deadline:
         times.append(once(call, *args)[1])
     return result, statistics.median(times)
+
+
+def side_by_side(*calls):
+    """The result and the least time of each, called in turn so that drift affects all alike."""
+    results, times = [None] * len(calls), [[] for _ in calls]
+    while pending := [k for k, taken in enumerate(times) if sum(taken) < SECONDS]:
+        for k in pending:
+            results[k], seconds = once(calls[k])
+            times[k].append(seconds)
+    return results, list(map(min, times))
+
+
+def ready(function, *inputs):
+    inputs = jax.device_put(inputs)
+    compiled = jax.jit(function).lower(*inputs).compile()
+    return lambda: compiled(*inputs)
 
 
 def in_fresh_process(function, *args):

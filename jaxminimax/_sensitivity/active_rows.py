@@ -34,7 +34,7 @@ class ActiveRows(Record):
         least = _LEAST_WEIGHT * epsilon(multipliers) * (numbers < p).astype(multipliers.dtype)
         least *= (
             multipliers[reference] if problem.sparsity else 1
-        )  # Thousands may share the weight.
+        )  # Thousands share the weight.
         weights = jnp.where((multipliers > least) & (numbers != reference), multipliers, 0)
         rows = numbers
         if not problem.sparsity:  # A dense system is kept small.
@@ -63,6 +63,11 @@ class ActiveRows(Record):
         """What stays zero on the active set."""
         level = jnp.where(self.is_objective, values[self.reference], 0)
         return jnp.where(self.used, values[self.rows] - level, 0)
+
+    def rises(self, changes: Float[Array, " r"]) -> Float[Array, " r"]:
+        """Of every row against its level, for a sparse problem, which lists its rows in order."""
+        is_objective = jnp.pad(self.is_objective, (0, changes.size - self.size))
+        return changes - jnp.where(is_objective, changes[self.reference], 0)
 
     def scatter(self, shift: Float[Array, " active"]) -> Float[Array, " r"]:
         """The transpose of `residuals`: a change of the multipliers that keeps the weights' sum."""

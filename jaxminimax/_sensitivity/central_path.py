@@ -18,7 +18,8 @@ from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import KKTPoint
 from jaxminimax._sensitivity.implicit import differentiated_leaves
 from jaxminimax._sensitivity.linearisation import Linearisation
-from jaxminimax._sensitivity.sparse import NearbySystem
+from jaxminimax._sensitivity.soft_rows import SoftRows
+from jaxminimax._sensitivity.sparse import NearbySystem, finite_point
 
 
 @jax.custom_jvp
@@ -62,13 +63,11 @@ def _rule(primals: tuple, tangents: tuple) -> tuple[KKTPoint, KKTPoint]:
     stationarity, residuals, direct = push(input_tangents)
     linear = Linearisation((stationarity, residuals, direct), response)
     if problem.sparsity:
-        rows, (below, above) = first + jnp.arange(count), bound_pressures(problem, found.x)
-        held, shifts = (
-            jnp.zeros_like(leading).at[rows].set(True),
-            (below**2 + above**2) / problem.smoothing,
-        )
+        rows, mu = first + jnp.arange(count, dtype=jnp.int32), problem.smoothing
+        held, (below, above) = jnp.zeros_like(leading).at[rows].set(True), bound_pressures(problem, found.x)
+        here, soft = finite_point(problem, found), SoftRows(ratios, (below**2 + above**2) / mu, mu)
         with full_precision():
-            nearby = NearbySystem.at(problem, found, rows, held, ~is_fixed, ratios, shifts)
+            nearby = NearbySystem.at(problem, found, here, rows, held, ~is_fixed, soft)
         linear = linear._replace(nearby=nearby)
     dx, shift = linear.solve(is_fixed, -stationarity, -residuals, found.x_scale)
     return point, jax.tree.map(jnp.add, direct, response(dx, shift)[2])

@@ -28,7 +28,8 @@ from jaxminimax._sensitivity.deferred import deferred_tangent
 from jaxminimax._sensitivity.first_order import linearise_by_differences, tangent_by_jacobian
 from jaxminimax._sensitivity.linearisation import Linearisation
 from jaxminimax._sensitivity.missing import nan_unless
-from jaxminimax._sensitivity.sparse import NearbySystem
+from jaxminimax._sensitivity.soft_rows import SoftRows
+from jaxminimax._sensitivity.sparse import NearbySystem, finite_point
 
 T = TypeVar("T")
 
@@ -75,29 +76,41 @@ def _solution_rule(primals: tuple, tangents: tuple) -> tuple[KKTPoint, KKTPoint]
     point = implicit_solution(problem, found)
     rebuild, inputs, input_tangents = differentiated_leaves(problem, tangents[0])
     active, modes = ActiveRows.of(lax.stop_gradient(problem), found), problem.modes
+    soft, nearby = _sparse_parts(problem, found, active) if problem.sparsity else (None, None)
 
     def state(inputs: list[Array], x: Array, shift: Array) -> tuple[Array, Array, Array]:
         """The Lagrangian's gradient, the active rows' residuals, and the outputs."""
         perturbed = rebuild(inputs)
         multipliers = point.multipliers + active.scatter(shift)
         outputs = perturbed.functions(x)
-        stationarity = gradient(lambda x: jnp.sum(multipliers * perturbed.evaluate(x)), x, modes)
-        return stationarity, active.residuals(perturbed.rows(outputs)), outputs
+
+        def lagrangian(x: Array) -> Array:
+            rows = perturbed.evaluate(x)
+            total = jnp.sum(multipliers * rows)
+            if soft is None:
+                return total
+            return total + soft.energy(active.rises(rows - problem.evaluate(point.x)), x - point.x)
+
+        return gradient(lagrangian, x, modes), active.residuals(perturbed.rows(outputs)), outputs
 
     no_shift = jnp.zeros(active.size, problem.dtype)
     try:
         response = linearized_or_raise(partial(state, inputs), modes, point.x, no_shift)
         push = linearized_or_raise(lambda m: state(m, point.x, no_shift), modes, inputs)
-        linear = Linearisation(push(input_tangents), response)
+        linear = Linearisation(push(input_tangents), response, nearby)
     except Exception:  # The solve had first derivatives, so it is the second that lack.
         return point, _tangent_by_differences(problem, tangents[0], point, active)
-    if problem.sparsity:
-        rows, is_free = jnp.where(active.used, active.rows, -1), ~_at_bound(problem, found)
-        with full_precision():
-            linear = linear._replace(
-                nearby=NearbySystem.at(problem, found, rows, active.held, is_free)
-            )
     return point, _kkt_tangent(rebuild, inputs, input_tangents, found, active, linear)
+
+
+def _sparse_parts(
+    problem: FlatProblem, found: KKTPoint, active: ActiveRows
+) -> tuple[SoftRows, NearbySystem]:
+    problem, found = lax.stop_gradient((problem, found))
+    point, rows = finite_point(problem, found), jnp.where(active.used, active.rows, -1)
+    with full_precision():
+        soft, is_free = SoftRows.at(problem, found, point, active.held), ~_at_bound(problem, found)
+        return soft, NearbySystem.at(problem, found, point, rows, active.held, is_free, soft)
 
 
 def _kkt_tangent(

@@ -10,7 +10,7 @@ in which directions without curvature, and dependent rows, take no part.
 """
 
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -20,14 +20,27 @@ from jaxtyping import Bool, Float, Int
 from jaxminimax._core.numerics import concatenate, epsilon, int32, max_abs, safe_divide
 from jaxminimax._core.records import Flag, Integer, Record, Scalar
 from jaxminimax._problem.flat_problem import FlatProblem
-from jaxminimax._problem.iterate import KKTPoint
+from jaxminimax._problem.iterate import CompactIterate, KKTPoint
+from jaxminimax._sensitivity.soft_rows import SoftRows
 from jaxminimax._sparse.kkt import KKT
 from jaxminimax._sparse.matrix import SparseRows
 
 # The added curvature, as a power of eps. Below its third digit, a true one counts as none.
 _SHIFT = 2 / 3
+_BELOW_BARRIER = 0.001  # It must not hide the barrier's curvature either.
 _MOST_PASSES = 24  # Three are usual. Float32 may gain less than a digit in each.
 _ACCURATE = 3 / 4  # The share of its digits at which an answer is left alone.
+
+
+def finite_point(problem: FlatProblem, found: KKTPoint) -> CompactIterate:
+    """The rows at `found`, as constants. A variable on a bound may have had an infinite slope."""
+    problem, x = lax.stop_gradient((problem, found.x))
+    point = problem.sparse_point(x, *problem.compressed(x))
+    return point._replace(jacobian=_finite(point.jacobian))
+
+
+def _finite(matrix: Any) -> Any:
+    return jax.tree.map(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0), matrix)
 
 
 class NearbySystem(Record):
@@ -45,22 +58,19 @@ class NearbySystem(Record):
         cls,
         problem: FlatProblem,
         found: KKTPoint,
+        point: CompactIterate,
         rows: Int[Array, " active"],
         held: Bool[Array, " r"],
         is_free: Bool[Array, " n"],
-        ratios: Float[Array, " r"] | float = 0.0,
-        shifts: Float[Array, " n"] | float = 0.0,
+        soft: SoftRows,
     ) -> Self:
-        """Rows that are not `held` have these `ratios`, and the variables these `shifts`."""
-        problem, found, ratios, shifts = lax.stop_gradient((problem, found, ratios, shifts))
-        assert problem.sparsity is not None
-        point = problem.sparse_point(found.x, *problem.compressed(found.x))
+        """`point` is from `finite_point`."""
+        problem, found, soft = lax.stop_gradient((problem, found, soft))
+        assert problem.sparsity is not None and isinstance(point.jacobian, SparseRows)
+        jacobian, leading, ratios = point.jacobian, point.is_objective, soft.ratios
         sizes = jnp.where(is_free, jnp.where(found.x_scale > 0, found.x_scale, 1), 0)
         hessian = None if problem.degree <= 1 else problem.sparse_hessian(point, found.multipliers)
-        # A variable on a bound may have an infinite slope or curvature.
-        finite = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), (point.jacobian, hessian))
-        (jacobian, hessian), leading = finite, point.is_objective
-        point = point._replace(jacobian=jacobian)
+        hessian = _finite(hessian)
 
         slopes = point.row_maxima(sizes)
         unit = jnp.max(slopes, where=leading & (held | (ratios > 0)), initial=0)
@@ -71,7 +81,8 @@ class NearbySystem(Record):
         holding = structure.firmness(jacobian) * (unit / epsilon(unit) ** 0.5)
         ratios = jnp.where(held, holding / scales / scales, ratios)
         least = epsilon(unit) ** _SHIFT * (curvature + unit / problem.n)
-        shifts += safe_divide(safe_divide(least, sizes), sizes)
+        least = jnp.where(soft.mu > 0, jnp.minimum(least, _BELOW_BARRIER * soft.mu), least)
+        shifts = soft.shifts + safe_divide(safe_divide(least, sizes), sizes)
         kkt = KKT.factorise(structure, hessian, shifts, jacobian, ratios, leading, sizes, unit)
         units = concatenate([jnp.where(is_free, sizes, 1), unit / scales[rows]])
         return cls(kkt, jacobian, ratios, leading, rows, units)

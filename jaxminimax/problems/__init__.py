@@ -14,6 +14,7 @@ from jaxminimax.problems import (
     _hock_schittkowski,
     _mayne_polak,
     _polak_mayne_higgins,
+    _tube,
     _wiest,
 )
 from jaxminimax.problems._problem import Problem
@@ -27,6 +28,7 @@ ALL: tuple[Problem, ...] = (
     *_wiest.PROBLEMS,
     *_hock_schittkowski.PROBLEMS,
     *_designs.PROBLEMS,
+    *_tube.PROBLEMS,
 )
 
 

@@ -1,11 +1,11 @@
 """The stopping test for a sparse problem. A point meets it if, for the solver's multipliers `w`,
 
     complementarity:  sum w |slack|  <=  gap_tolerance * V, beyond rounding
-    stationarity:     sum reach * |grad L|  <=  stationarity_tolerance * (V + S2), beyond rounding
-    curvature:        Newton's matrix is positive definite, and its step gains under gap_tolerance * V
+    stationarity:     sum reach |grad L|  <=  stationarity_tolerance * (V + S2), beyond rounding
+    curvature:        Newton's matrix is positive definite, and its step gains <= gap_tolerance * V
 
-`V` is the scale of the value, and `reach` is how far a variable can go downhill, up to its size. For
-a convex problem the two sums bound what can be gained within the sizes. They are sums, and not
+`V` is the scale of the value, and `reach` is how far a variable can go downhill, up to its size.
+For a convex problem the two sums bound what can be gained within the sizes. They are sums, and not
 maxima, because thousands of small gains add up.
 """
 
@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxminimax._core.numerics import epsilon, first_true, int32, max_abs, safe_divide
+from jaxminimax._core.numerics import epsilon, first_true, int32, safe_divide
 from jaxminimax._core.records import Flag, Scalar
 from jaxminimax._driver.termination.conditions import Certificate
 from jaxminimax._driver.termination.lagrangian import Lagrangian
@@ -24,6 +24,7 @@ from jaxminimax._driver.termination.tolerances import (
     probe_length,
     stationarity_tolerance,
 )
+from jaxminimax._problem.central_path import has_slack
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import Iterate
 from jaxminimax._problem.scaling import inward_step
@@ -59,26 +60,25 @@ def certify_sparse(
     distances = jnp.where(gradient > 0, x - problem.lower, problem.upper - x)
     distances = jnp.maximum(distances - X_ROUNDING * epsilon(x) * jnp.abs(x), 0)
     slopes = jnp.maximum(jnp.abs(gradient) - 2 * lagrangian.gradient_rounding, 0)
-    falls, held = jnp.minimum(distances, sizes) * slopes, distances <= h * sizes
-    gap = (weights @ slacks + jnp.sum(falls, where=held)) / scale
-    residual = jnp.sum(falls, where=~held) / (scale + bowl)
-
+    falls, is_near = jnp.minimum(distances, sizes) * slopes, distances <= h * sizes
+    gap = (weights @ slacks + jnp.sum(falls, where=is_near)) / scale
+    residual = jnp.maximum(jnp.sum(falls, where=~is_near) - 2 * lagrangian.rounding, 0) / (scale + bowl)
     first_order = (gap <= gap_tolerance(tol)) & (residual <= stationarity_tolerance(tol))
     first_order &= jnp.sum(weights, where=leading) > 0
-    is_minimum = (gain <= gap_tolerance(tol)) & lagrangian.has_digits(tol)
+    is_minimum = (gain <= jnp.minimum(gap_tolerance(tol), h / 2)) & lagrangian.has_digits(tol)
 
-    # An interior point leaves a little weight on every row. It counts only if it exceeds the slack.
-    spans = point.row_maxima(sizes)
-    influences = weights * spans
-    is_active = safe_divide(influences, max_abs(influences)) >= safe_divide(slacks, spans, jnp.inf)
-    weights = jnp.where(is_active | (slacks == 0), weights, 0)
-    total = jnp.sum(weights, where=leading)
-    weights = jnp.where(leading, safe_divide(weights, total), weights)
+    # An interior point leaves a little weight on every row and bound. It is kept only where its
+    # share of the greatest influence exceeds the relative slack.
+    spans, is_inequality = point.row_maxima(sizes), has_slack(problem) | ~leading[0]
+    greatest = jnp.maximum(jnp.max(jnp.where(is_inequality, weights * spans, 0)), jnp.max(slopes * sizes))
+    is_active = ~is_inequality | (slacks * greatest <= weights * spans * spans)
+    is_held = is_near & (slopes > 0) & (distances * greatest <= slopes * sizes * sizes)
+    kept = jnp.where(is_active | (leading & (point.values == level)), weights, 0)
     return Certificate(
         passes=needed & first_order & is_minimum,
         feasible=leading[0],
-        multipliers=weights,
-        bound_multipliers=jnp.where(held & (slopes > 0), -gradient, 0),
+        multipliers=jnp.where(leading, safe_divide(kept, jnp.sum(kept, where=leading)), kept),
+        bound_multipliers=jnp.where(is_held, -gradient, 0),
         optimality=jnp.fmin(jnp.maximum(gap, residual), 1),
         sizes=sizes,
         better=jnp.where(first_order & ~is_minimum, place, x),

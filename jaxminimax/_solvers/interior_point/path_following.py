@@ -43,7 +43,9 @@ def barrier_step(
     wanted = gap * jnp.clip(reached.slacks @ reached.weights / gap, 0, 1) ** 3
     gain = jnp.abs(affine.step @ model.bend(affine.step, system.shift))
     floor = jnp.clip(_SHARE_OF_GAIN * gain, _LEAST_SIGMA * gap, gap)
-    floor = jnp.maximum(floor, jnp.abs(y) @ model.rounding if smoothing is None else 0)
+    # The errors of a sparse problem's many equalities mostly cancel.
+    exposure = jnp.where(has_slack, y, 0) if model.structure else jnp.abs(y)
+    floor = jnp.maximum(floor, exposure @ model.rounding if smoothing is None else 0)
     wanted = jnp.where(is_exact, wanted, jnp.maximum(wanted, floor))
     least = eps**2 * model.unit if smoothing is None else smoothing
     target = jnp.maximum(wanted / jnp.sum(has_slack, dtype=gap.dtype), least)
