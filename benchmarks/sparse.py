@@ -54,7 +54,10 @@ def by_ipopt(problem):
         "ubg": np.zeros(rows.numel()),
     }
     if problem.lower is not None:
-        inputs |= {"lbx": np.append(problem.lower, -np.inf), "ubx": np.append(problem.upper, np.inf)}
+        inputs |= {
+            "lbx": np.append(problem.lower, -np.inf),
+            "ubx": np.append(problem.upper, np.inf),
+        }
     inputs = {name: casadi.DM(values) for name, values in inputs.items()}
 
     def solve(a=0.0):
@@ -131,7 +134,10 @@ def growth(_):
 def batch(_):
     yield "Batch", "Our seconds", "A loop of IPOPT", "Ratio"
     problem, springs = oscillator(3 * STAGES), np.linspace(-0.2, 0.2, LANES)
-    ours, peer = ready(jax.vmap(lambda a: outcome(problem, problem.x0, a)), springs), by_ipopt(problem)
+    ours, peer = (
+        ready(jax.vmap(lambda a: outcome(problem, problem.x0, a)), springs),
+        by_ipopt(problem),
+    )
     (found, best), (mine, theirs) = side_by_side(ours, lambda: np.array(list(map(peer, springs))))
     check(found, best)
     yield f"{LANES} oscillators of {STAGES} stages", mine, theirs, theirs / mine
@@ -149,7 +155,10 @@ def main():
     rows, last = tables[flags.table](flags.kinds if flags.table == "first_calls" else problems), []
     print(markdown(next(rows), []))
     for name, *figures in rows:
-        print(line([name, *(f"{f:,}" if isinstance(f, int) else f"{f:.3g}" for f in figures)]), flush=True)
+        print(
+            line([name, *(f"{f:,}" if isinstance(f, int) else f"{f:.3g}" for f in figures)]),
+            flush=True,
+        )
         last.append(figures[-1])
         jax.clear_caches()
     print(f"\nGeometric mean of the last column: {statistics.geometric_mean(last):.3g}")

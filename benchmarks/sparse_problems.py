@@ -81,7 +81,9 @@ def plate(n):
         return (4 * u - around + ((1 + a) * u * u * u - heating) / (side + 1) ** 2).ravel()
 
     lower, upper = (np.repeat(limits, side**2) for limits in ([-np.inf, 0], [np.inf, 20]))
-    return SparseProblem("Heated plate", 0 * lower.clip(0), errors, balance, None, lower, upper, True)
+    return SparseProblem(
+        "Heated plate", 0 * lower.clip(0), errors, balance, None, lower, upper, True
+    )
 
 
 def tube(n):
@@ -97,14 +99,16 @@ def tube(n):
         ends, speeds, forces = x.reshape(stages, 3, 2).swapaxes(0, 1)
         p, v = after(xp, [1.1, 0.0], ends), after(xp, [0.0, 1.0], speeds)
         forces = (1 + a) * forces
-        return xp.concatenate([p + h * v + h * h / 2 * forces - ends, v + h * forces - speeds]).ravel()
+        return xp.concatenate(
+            [p + h * v + h * h / 2 * forces - ends, v + h * forces - speeds]
+        ).ravel()
 
     x0, lower, upper = map(np.array, (model.x0, model.lower, model.upper))
     return SparseProblem("Tube", x0, excess, defects, None, lower, upper)
 
 
 def fastest_car(n):
-    """Drive a distance of 3 in the least time. That is a dense column. The variables are shuffled."""
+    """Drive a distance of 3 in the least time, which is a dense column, in shuffled variables."""
     stages = n // 3
     order = np.random.default_rng(0).permutation(3 * stages + 1)
 
@@ -116,7 +120,9 @@ def fastest_car(n):
         return xp.concatenate([*steps, ends[-1:] - 3, speeds[-1:]])
 
     def shuffled(time, *others):
-        return np.concatenate([[time], *(np.broadcast_to(v, stages) for v in others)])[order.argsort()]
+        return np.concatenate([[time], *(np.broadcast_to(v, stages) for v in others)])[
+            order.argsort()
+        ]
 
     return SparseProblem(
         "Fastest car, shuffled",

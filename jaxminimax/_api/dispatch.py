@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxminimax._api.arguments import SolveSpec
 from jaxminimax._core.platforms import by_platform
+from jaxminimax._core.programs import with_opaque_constants
 from jaxminimax._core.pytrees import flatten
 from jaxminimax._core.records import Flag
 from jaxminimax._driver.loop import Driver
@@ -22,7 +23,7 @@ from jaxminimax._xla_cpu import as_kernels, lanes_in_turn
 
 _FIRST_BUDGET = 200  # Steps. `InteriorPoint` seldom succeeds later than this.
 # From this many variables, a CPU gains nothing by running the lanes of a batch together.
-_LEAST_IN_TURN, _LEAST_SPARSE_IN_TURN = 24, 2000
+_LEAST_IN_TURN = 24
 
 
 def solve(spec: SolveSpec, driver: Driver, x0: Any, may_choose: bool = True) -> RawResult:
@@ -33,9 +34,9 @@ def solve(spec: SolveSpec, driver: Driver, x0: Any, may_choose: bool = True) -> 
     def run(on_cpu: bool, spec: SolveSpec, driver: Driver, x: Array) -> RawResult:
         first = first_solver(driver.problem, on_cpu) if chooses else None
         whole = partial(partial(_in_two_stages, first) if first else _alone, spec, driver, x)
-        if not driver.problem.sparsity:
-            return as_kernels(whole, in_turn=x.size >= _LEAST_IN_TURN)
-        return lanes_in_turn(whole) if x.size >= _LEAST_SPARSE_IN_TURN else whole()
+        if driver.problem.sparsity:  # Its scatters would leave kernels too small to pay.
+            return with_opaque_constants(partial(lanes_in_turn, whole))
+        return as_kernels(whole, in_turn=x.size >= _LEAST_IN_TURN)
 
     return by_platform(partial(run, True), partial(run, False), spec, driver, x)
 
@@ -67,6 +68,4 @@ def _in_two_stages(
         second = _alone(spec, driver, x, needed=failed)
         return second._replace(evaluations=first.evaluations + second.evaluations)
 
-    either = partial(lax.cond, failed, second_stage, lambda: first)
-    # The lanes of a sparse first stage run together, and must not all form dense matrices now.
-    return lanes_in_turn(either) if driver.problem.sparsity else either()
+    return lax.cond(failed, second_stage, lambda: first)

@@ -1,10 +1,15 @@
 """Traced programs, in a form that is the same on every release of JAX."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import compress
-from typing import Any
+from typing import Any, TypeVar
 
+import jax
+from jax import lax
+from jax.core import eval_jaxpr
 from jax.extend.core import Literal
+
+T = TypeVar("T")
 
 
 def opened(closed: Any) -> Any:
@@ -15,6 +20,15 @@ def opened(closed: Any) -> Any:
     jaxpr = closed.jaxpr
     names = jaxpr.debug_info.with_unknown_names()
     return jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars], debug_info=names)
+
+
+def with_opaque_constants(function: Callable[[], T]) -> T:
+    """`function()`. XLA would copy each large constant into every loop that reads it."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    constants = map(lax.optimization_barrier, closed.consts)
+    return jax.tree.unflatten(
+        jax.tree.structure(shapes), eval_jaxpr(opened(closed), (), *constants)
+    )
 
 
 def variables(atoms: Sequence[Any]) -> list[Any]:

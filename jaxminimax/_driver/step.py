@@ -35,7 +35,7 @@ def step(
     if direction.gain is not None:
         level = jnp.where(direction.in_restoration, point.violation, point.value)
         change = direction.multipliers @ (abs(point.jacobian) @ sizes)
-        proposed = direction.gain / value_scale(level, change, tol)
+        proposed = direction.gain / value_scale(change, point.x, sizes, level, tol)
     is_plain = problem.smoothing is None and direction.gain is None
     if not is_plain:
         proposed = jnp.maximum(proposed, jnp.where(direction.is_undamped, 0, probe_length(sizes)))
@@ -55,7 +55,7 @@ def step(
     if is_plain:
         least = _least_useful_step(point, direction, least, tol)
     is_short = has_units & (proposed < least)
-    is_short &= stepped | (proposed > 0)
+    is_short &= (stepped | (proposed > 0)) & jnp.logical_not(direction.is_final)
 
     searching = point.needed & may_go_on & ~is_short
     search, solver_state = solver._line_search(

@@ -51,7 +51,7 @@ class FlatProblem(Record):
     def analysed(self) -> Self:
         """The same problem with its `sparsity`, or else with the reason that it has none."""
         if self.functions.program.has_black_box or not self.has_hessian:
-            return self._replace(why_dense="The functions have no second derivatives.")
+            return self._replace(why_dense="the functions have no second derivatives.")
         try:
             found = Sparsity.of(
                 self.distinct_rows, self.lower, self.modes, self.equalities, self.degree <= 1
@@ -184,7 +184,7 @@ class FlatProblem(Record):
         outputs: Float[Array, " outputs"],
         derivatives: Float[Array, "outputs colours"],
     ) -> CompactIterate:
-        """A compact point from `compressed` derivatives. A row that is not needed has no gradient."""
+        """From `compressed` derivatives. A row that is not needed has no gradient."""
         assert self.sparsity is not None
 
         def pull(weights: Array) -> Array:

@@ -37,7 +37,7 @@ class Sparsity:
         """For the distinct `rows`, of which the last are the equalities.
 
         Raises:
-            NotSparse: With a sentence that gives the reason.
+            NotSparse: With a clause that gives the reason.
         """
         (count,), n = jax.eval_shape(lambda x: rows(x), like).shape, like.size
         limit = min(n * max(n, count), DENSE_LIMIT) // _MOST_FILLED
@@ -48,17 +48,17 @@ class Sparsity:
         def bends(x: Array, v: Array) -> Array:  # With weights that are not known.
             return _hessian_product(rows, modes, x, rows(x) * x[0])(v)
 
-        subject = "The Jacobian"
+        subject = "the Jacobian"
         try:
             pattern = find_pattern(slopes, like, limit)
-            jacobian, subject = _coloured(pattern, limit), "The Hessian"
+            jacobian, subject = _coloured(pattern, limit), "the Hessian"
             second = csr_array((n, n)) if is_linear else find_pattern(bends, like, limit)
-            hessian, subject = _coloured(second + second.T, limit), "The factorisation"
+            hessian, subject = _coloured(second + second.T, limit), "the factorisation"
             structure = Structure.of(pattern, hessian.pattern, equalities, _MOST_FILLED * limit)
         except NotSparse as error:
             raise NotSparse(f"{subject} {error}.") from None
         if structure.analysis.cost > _DENSE_COST * n * n * (n + count):
-            raise NotSparse("The factorisation would be slower than a dense one.")
+            raise NotSparse("the factorisation would be slower than a dense one.")
         return cls(jacobian, hessian, structure)
 
     def hessian_at(

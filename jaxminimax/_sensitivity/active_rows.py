@@ -32,9 +32,7 @@ class ActiveRows(Record):
         numbers = jnp.arange(first_equality, dtype=jnp.int32)
         reference = jnp.argmax(multipliers[:p]).astype(jnp.int32)
         least = _LEAST_WEIGHT * epsilon(multipliers) * (numbers < p).astype(multipliers.dtype)
-        least *= (
-            multipliers[reference] if problem.sparsity else 1
-        )  # Thousands share the weight.
+        least *= multipliers[reference] if problem.sparsity else 1  # Thousands share the weight.
         weights = jnp.where((multipliers > least) & (numbers != reference), multipliers, 0)
         rows = numbers
         if not problem.sparsity:  # A dense system is kept small.

@@ -47,7 +47,7 @@ def solve_kkt(
     x_scale: Float[Array, " n"],
     nearby: NearbySystem | None = None,
 ) -> tuple[Float[Array, " n"], Float[Array, " active"]]:
-    """Solve the system, given its `product` with `dx` and `shift`. A sparse one has `nearby` too."""
+    """Solve the system, given its `product` with `dx` and `shift`, and if sparse a `nearby` one."""
     x_scale = lax.stop_gradient(jnp.where(x_scale > 0, x_scale, 1))
 
     def solve(times: Callable[[tuple], tuple], right: tuple) -> tuple:

@@ -2,8 +2,8 @@
 
 Among thousands of rows some are all but active. If one is let go, `x` may be left with a direction
 of next to no curvature, and its derivative with a large error along it. So every inactive row and
-bound keeps the barrier's curvature `mu / slack^2`, where `mu` is the largest product of a multiplier
-and its slack. After the exact finish that is zero.
+bound keeps the barrier's curvature `mu / slack^2`, where `mu` is the largest product of a
+multiplier and its slack. After the exact finish that is zero.
 """
 
 from typing import Self

@@ -33,6 +33,9 @@ class SearchDirection(Record, Generic[SearchData]):
     # What the value still has to gain, from a solver whose steps do not tell: a sparse one's need
     # not get short, since among thousands of variables some are free to move.
     gain: Scalar | None = None
+    is_final: Flag | bool = (
+        False  # Whether the step ends on the active set, and is worth any length.
+    )
 
 
 class WarmStart(Record):
@@ -130,9 +133,12 @@ class Solver(abc.ABC, Generic[State, SearchData]):
                 if problem.n > problem.p + problem.m and name != "LimitedMemory"
                 else "Use fewer functions, or `semi_infinite` if they sample a continuum."
             )
+            if problem.why_dense:
+                remedy += f" It could not be treated as sparse: {problem.why_dense}"
+            else:
+                remedy += " If each row reads only a few variables, leave `solver` out."
             raise ValueError(
                 f"`solver={name}()` would form a dense matrix of {entries:,} entries for "
                 f"{problem.n:,} variables and {problem.p + problem.m:,} rows; the limit is "
                 f"{DENSE_LIMIT:,}. {remedy}"
-                + (f" It is not sparse either. {problem.why_dense}" if problem.why_dense else "")
             )

@@ -10,6 +10,7 @@ from jaxminimax._solvers.sqp.limited_memory import LimitedMemory
 # From this many variables, with as many rows, exchanging one row at a time is the slower way.
 _LEAST_INTERIOR_VARIABLES = 24
 _LEAST_SPARSE_VARIABLES = 128  # With fewer, dense algebra is as fast, and no pattern is sought.
+_MOST_DENSE = 3000  # Variables. With more, a dense matrix near the limit takes hours to solve with.
 _FEW_ROWS = 100  # Their dense Jacobian costs no more than `LimitedMemory`'s own vectors.
 
 
@@ -28,8 +29,8 @@ def default_solver(problem: FlatProblem) -> Solver:
         return InteriorPoint()
     if problem.is_wide:
         return LimitedMemory()
-    fits = [s for s in (SQP(), InteriorPoint()) if s._dense_entries(problem) <= DENSE_LIMIT]
-    return fits[0] if fits else SQP()
+    sqp, interior = (s._dense_entries(problem) <= DENSE_LIMIT for s in (SQP(), InteriorPoint()))
+    return InteriorPoint() if interior and not sqp and problem.n <= _MOST_DENSE else SQP()
 
 
 def first_solver(problem: FlatProblem, on_cpu: bool) -> Solver | None:

@@ -39,7 +39,7 @@ class Colouring:
         (height, width), rows, columns = pattern.shape, pattern.rows, pattern.columns
         transposed = (of_columns.max() + 1) * height + of_rows[rows] * width + columns
         places = np.where(is_dense[rows], transposed, of_columns[columns] * height + rows)
-        return cls(pattern, of_columns, of_rows, places)
+        return cls(pattern, of_columns, of_rows, places.astype(np.int32))
 
     @property
     def column_colours(self) -> int:

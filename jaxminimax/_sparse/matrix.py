@@ -19,12 +19,19 @@ _IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
 
 def take(values: Array, places: Any) -> Array:
     """`values[places]`, with no test of the places."""
-    return lax.gather(values, places[..., None], _GATHER, (1,), mode=_IN_BOUNDS)
+    return lax.gather(values, _as_indices(places), _GATHER, (1,), mode=_IN_BOUNDS)
 
 
 def add_at(totals: Array, places: Any, values: Array) -> Array:
     """`totals.at[places].add(values)`, likewise."""
-    return lax.scatter_add(totals, places.reshape(-1, 1), values.ravel(), _SCATTER, mode=_IN_BOUNDS)
+    return lax.scatter_add(
+        totals, _as_indices(places).reshape(-1, 1), values.ravel(), _SCATTER, mode=_IN_BOUNDS
+    )
+
+
+def _as_indices(places: Any) -> Array:
+    """Reshaped in NumPy, a table would be a new constant of the program at each use."""
+    return lax.expand_dims(places, [places.ndim])
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +86,7 @@ class SparseMatrix(Record):
         """The largest magnitudes along `axis`, after multiplying by `factors` along it."""
         places = self.pattern.rows, self.pattern.columns
         terms = abs(self.entries * take(factors, places[axis]))
-        across = places[1 - axis][:, None]
+        across = _as_indices(places[1 - axis])
         return lax.scatter_max(self._zeros(1 - axis), across, terms, _SCATTER, mode=_IN_BOUNDS)
 
     def _zeros(self, axis: int) -> Array:

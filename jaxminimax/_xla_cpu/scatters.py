@@ -39,7 +39,9 @@ def _as_loop(name: str, *operands: Any) -> Any:
         def one(i: Array, totals: Array) -> Array:
             place, value = (_entry(array, i) for array in (places.ravel(), values))
             total = SCATTERS[name](_entry(totals, place), value)
-            return lax.dynamic_update_index_in_dim(totals, total, place, 0, allow_negative_indices=False)
+            return lax.dynamic_update_index_in_dim(
+                totals, total, place, 0, allow_negative_indices=False
+            )
 
         return lax.fori_loop(0, values.size, one, totals)
 

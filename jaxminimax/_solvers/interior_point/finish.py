@@ -24,7 +24,7 @@ class _Pass(Record):
 
 
 def solve_on_active_set(
-    model: Model, system: NewtonSystem, start: PrimalDual, held: Bool[Array, " duals"]
+    model: Model, system: NewtonSystem, start: PrimalDual, held: Bool[Array, " duals"], needed: Flag
 ) -> tuple[PrimalDual, Flag]:
     """The model's minimiser on the `held` rows, and whether it is that of the whole model."""
     zeros, eps = jnp.zeros_like(start.slacks), epsilon(start.level)
@@ -32,10 +32,13 @@ def solve_on_active_set(
     def error(at: PrimalDual) -> Scalar:
         """That which is allowed in the step: half of the digits of its last part, or rounding."""
         rounding = _ROUNDING_MARGIN * eps * model.length(at.step)
+        if model.structure:  # Rounding errors add up along a chain of rows.
+            rounding += eps**0.75
         return eps**0.5 * model.length(at.step - start.step) + rounding
 
     def going(last: _Pass) -> Flag:
-        return (last.count < 2) | ((last.count < _MOST_PASSES) & (last.moved > error(last.at)))
+        is_rough = (last.count < 2) | (last.moved > error(last.at))
+        return needed & is_rough & (last.count < _MOST_PASSES)
 
     def refine(last: _Pass) -> _Pass:
         change = system.step(model, last.at, zeros)._replace(slacks=zeros)

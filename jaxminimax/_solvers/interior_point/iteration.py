@@ -68,10 +68,11 @@ def iterate(
         held = model.is_equality | (last.finishing & last.barrier.active)
         ratios = jnp.where(last.finishing, 0, safe_divide(last.at.weights, last.at.slacks))
         system = NewtonSystem.factorise(model, ratios, held, last.shift)
+        finishes = last.finishing & going(last)  # Under `vmap`, every lane runs both branches.
         last = last._replace(system=system, left=last.left - 1)
 
         def finish() -> Turn:
-            end, solved = solve_on_active_set(model, system, last.at, held)
+            end, solved = solve_on_active_set(model, system, last.at, held, finishes)
             solved &= system.is_convex
             if is_exact is not None:
                 solved &= ~last.is_exact | is_stationary(model, end)
@@ -138,7 +139,10 @@ def _after_exact_failure(model: Model, last: Turn, end: PrimalDual) -> Turn:
 def _after_one_step(model: Model, last: Turn, step: BarrierStep) -> Turn:
     """End the loop, or raise the shift by ever larger factors to one that is surely enough."""
     half_digits, is_convex = epsilon(last.shift) ** 0.5, last.system.is_convex
-    enough = 2 * model.curvature + half_digits * model.unit
+    # With no pivoting, a sparse factorisation may lose more digits.
+    enough = (
+        2 * model.curvature + (half_digits**0.5 if model.structure else half_digits) * model.unit
+    )
     low = jnp.maximum(last.shift, half_digits * enough)
     growth = (enough / low) ** (0.5 ** (last.left - 1).astype(low.dtype))
     return last._replace(

@@ -57,13 +57,12 @@ class NewtonSystem(Record):
         # Half of the digits go to holding a row, and half are left for the curvature along it.
         eps, scale, r = epsilon(shift), model.row_scale, len(model.jacobian)
         holding = jnp.maximum(model.unit, model.curvature + shift) / eps**0.5
+        if model.structure:
+            firmness = model.structure.firmness(model.jacobian)
+            holding *= jnp.pad(firmness, (0, scale.size - r), constant_values=1)
         # An equality must also stand against the rows that the barrier has all but pinned.
         pins = ~model.leading | (jnp.sum(model.leading, dtype=jnp.int32) > 1)
         holding = jnp.maximum(holding, jnp.max(ratios * scale * scale, where=pins, initial=0))
-        if model.structure:
-            holding *= jnp.pad(
-                model.structure.firmness(model.jacobian), (0, scale.size - r), constant_values=1
-            )
         ratios = jnp.where(held, holding / scale / scale, ratios)
         least = shift + eps * model.unit  # For a variable that no row depends on.
         shifts = sum(model.by_side(ratios), model.per_square(least))

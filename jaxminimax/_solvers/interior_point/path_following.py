@@ -1,10 +1,10 @@
 """One predictor-corrector step towards the central path (Mehrotra, 1992)."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxminimax._core.numerics import epsilon, max_abs, safe_divide
+from jaxminimax._core.numerics import epsilon, safe_divide
 from jaxminimax._core.records import Flag, Record, Scalar
 from jaxminimax._solvers.interior_point.model import Model
 from jaxminimax._solvers.interior_point.newton import NewtonSystem, PrimalDual
@@ -35,13 +35,60 @@ class BarrierStep(Record):
 def barrier_step(
     model: Model, system: NewtonSystem, at: PrimalDual, smoothing: Scalar | None, is_exact: Flag
 ) -> BarrierStep:
-    """Aim at `mu = sigma s.y / count`, but not below `smoothing`."""
     s, y, has_slack, eps = at.slacks, at.weights, model.has_slack, epsilon(at.level)
-    affine = system.step(model, at, jnp.where(has_slack, y, 0))
+
+    def aim(affine: PrimalDual) -> tuple[Scalar, Array]:
+        return _aim(model, at, affine, system.shift, smoothing, is_exact)
+
+    def solve(turn: Array, state: tuple) -> tuple:
+        affine, _, target, q = state
+        change = system.step(model, at, q)
+        affine, target, q = lax.cond(
+            turn == 0, lambda: (change, *aim(change)), lambda: (affine, target, q)
+        )
+        return affine, change, target, q
+
+    if model.structure:  # As a loop, since each sparse solve takes seconds to compile.
+        affine, change, target, _ = lax.fori_loop(
+            0, 2, solve, (at, at, at.level, jnp.where(has_slack, y, 0))
+        )
+    else:
+        affine = system.step(model, at, jnp.where(has_slack, y, 0))
+        target, q = aim(affine)
+        change = system.step(model, at, q)
+        if model.has_equalities:  # A second pass of the method of multipliers.
+            change = system.step(model, at, jnp.where(has_slack, q, -change.weights))
+    primal, dual = _lengths(model, at, change, _TO_BOUNDARY)
+    shorter = jnp.minimum(primal, dual)
+    if model.hessian is not None:
+        primal, dual = jnp.where(is_exact, shorter, primal), jnp.where(is_exact, shorter, dual)
+    gap = _gap(model, at.moved(change, primal, dual)) / (model.unit + model.curvature)
+
+    # Tapia's indicator tends to one for an active row, and to zero for an inactive one.
+    indicator = safe_divide(-affine.slacks, s)
+    doubts = jnp.minimum(jnp.abs(indicator), jnp.abs(1 - indicator))
+    doubt = jnp.max(doubts, where=has_slack, initial=0)
+    is_clear = (doubt < _CLEAR) | (
+        (shorter > 1 / 2) & (gap < min(eps**_SMALL_GAP_POWER, _SMALL_GAP))
+    )
+    active = has_slack & (safe_divide(change.slacks, s) < safe_divide(change.weights, y))
+    return BarrierStep(change, primal, dual, target, gap, active, is_clear & (smoothing is None))
+
+
+def _aim(
+    model: Model,
+    at: PrimalDual,
+    affine: PrimalDual,
+    shift: Scalar,
+    smoothing: Scalar | None,
+    is_exact: Flag,
+) -> tuple[Scalar, Float[Array, " duals"]]:
+    """The target `mu = sigma s.y / count`, but not below `smoothing`, and Newton's `q` for it."""
+    s, y, has_slack, eps = at.slacks, at.weights, model.has_slack, epsilon(at.level)
     reach = _lengths(model, at, affine, 1)
-    reached, gap = at.moved(affine, *reach), s @ y
-    wanted = gap * jnp.clip(reached.slacks @ reached.weights / gap, 0, 1) ** 3
-    gain = jnp.abs(affine.step @ model.bend(affine.step, system.shift))
+    reached, gap = at.moved(affine, *reach), _gap(model, at)
+    wanted = gap * jnp.clip(_gap(model, reached) / gap, 0, 1) ** 3
+    gain = jnp.abs(affine.step @ model.bend(affine.step, shift))
     floor = jnp.clip(_SHARE_OF_GAIN * gain, _LEAST_SIGMA * gap, gap)
     # The errors of a sparse problem's many equalities mostly cancel.
     exposure = jnp.where(has_slack, y, 0) if model.structure else jnp.abs(y)
@@ -55,25 +102,11 @@ def barrier_step(
     share = jnp.minimum(*reach) if model.structure else is_exact.astype(gap.dtype)
     corrects = (share > 0) & ((target > least) | (smoothing is None))
     corrector = jnp.where(corrects, share * affine.slacks * affine.weights, 0)
-    q = jnp.where(has_slack, y + safe_divide(corrector - target, s), 0)
-    change = system.step(model, at, q)
-    if model.has_equalities and not model.structure:  # A second pass of the method of multipliers.
-        change = system.step(model, at, jnp.where(has_slack, q, -change.weights))
-    primal, dual = _lengths(model, at, change, _TO_BOUNDARY)
-    shorter = jnp.minimum(primal, dual)
-    if model.hessian is not None:
-        primal, dual = jnp.where(is_exact, shorter, primal), jnp.where(is_exact, shorter, dual)
-    gap = (s + primal * change.slacks) @ (y + dual * change.weights)
-    gap /= model.unit + model.curvature
+    return target, jnp.where(has_slack, y + safe_divide(corrector - target, s), 0)
 
-    # Tapia's indicator tends to one for an active row, and to zero for an inactive one.
-    indicator = safe_divide(-affine.slacks, s)
-    doubt = max_abs(jnp.minimum(jnp.abs(indicator), jnp.abs(1 - indicator)))
-    is_clear = (doubt < _CLEAR) | (
-        (shorter > 1 / 2) & (gap < min(eps**_SMALL_GAP_POWER, _SMALL_GAP))
-    )
-    active = has_slack & (safe_divide(change.slacks, s) < safe_divide(change.weights, y))
-    return BarrierStep(change, primal, dual, target, gap, active, is_clear & (smoothing is None))
+
+def _gap(model: Model, at: PrimalDual) -> Scalar:
+    return jnp.sum(at.slacks * at.weights, where=model.has_slack)
 
 
 def _lengths(model: Model, at: PrimalDual, change: PrimalDual, part: float) -> tuple[Array, Array]:

@@ -109,24 +109,19 @@ def search(
         reached = merit.settled(model, start.moved(line.change, length)._replace(values=values))
         found = jnp.all(jnp.isfinite(values)) & passes(reached, length)
 
-        def respond() -> PrimalDual:
-            return turn.system.response(model, values - model.values - model.push(x - point.x))
+        def next_trial() -> tuple[Scalar, Array]:
+            errors = values - model.values - model.push(x - point.x)
+            correction = turn.system.response(model, errors)
+            is_small = model.length(correction.step) < length * model.length(step)
+            expected = merit.settled(model, reached._replace(values=values + correction.values))
+            again = is_small & (last.evaluations == 0) & passes(expected, length)
+            cut = jnp.where(last.evaluations < _TRIALS // 2, _CUT, _CUT**2).astype(x.dtype)
+            part = jnp.where(again, 1, cut)
+            arc = jnp.where(is_small, part**2 * correction.step, 0)
+            return part * length, problem.clip(point.x + part * length * step + arc)
 
-        # A sparse solve costs more than a conditional.
-        correction = lax.cond(found, lambda: line.change, respond) if model.structure else respond()
-        is_small = model.length(correction.step) < length * model.length(step)
-        expected = merit.settled(model, reached._replace(values=values + correction.values))
-        again = is_small & (last.evaluations == 0) & passes(expected, length)
-        cut = jnp.where(last.evaluations < _TRIALS // 2, _CUT, _CUT**2).astype(x.dtype)
-        part = jnp.where(again, 1, cut)
-        after = point.x + part * length * step + jnp.where(is_small, part**2 * correction.step, 0)
-        return Trial(
-            length=jnp.where(found, length, part * length),
-            x=jnp.where(found, x, problem.clip(after)),
-            reached=reached,
-            evaluations=last.evaluations + 1,
-            found=found,
-        )
+        following = lax.cond(found, lambda: (length, x), next_trial)
+        return Trial(*following, reached, last.evaluations + 1, found)
 
     length = jnp.minimum(line.longest, safe_divide(radius, model.length(step), 1))
     x = problem.clip(jnp.where(length == 1, end, point.x + length * step))

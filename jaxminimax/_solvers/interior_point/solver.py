@@ -45,6 +45,7 @@ _MOST_JAMS, _JAM, _RESTORED = 5, 0.02, 0.5
 _ROUNDING_MARGIN = 100  # A violation is real if it exceeds this many rounding errors.
 _NEAR = 0.001  # A sparse problem drops its shift once it has this share of its scale left to gain.
 _LEAST_SHIFT = 8  # The first shift that is tried after zero, over `sqrt(eps)` times the curvature.
+_SPARSE_STEPS = 3000  # IPOPT's budget. The count of steps hardly grows with the size.
 _EXACT_STEPS = 3  # One solves a quadratic program. The others only refine it.
 
 
@@ -79,6 +80,9 @@ class InteriorPoint(Solver[_State, _Newton]):
     iterations hardly grows with the size. That suits fits and layers of 30 variables or more, and
     batches on an accelerator. It uses exact Hessians if the functions have them, and BFGS if not.
     It ends on the active set, so that inactive rows have a weight of exactly zero.
+
+    From 128 variables on, it finds out whether the problem is sparse. It then forms no dense
+    matrix, and takes up to millions of variables.
     """
 
     _treats = frozenset({"bounds", "ineq", "eq", "smoothing"})
@@ -122,6 +126,10 @@ class InteriorPoint(Solver[_State, _Newton]):
         if problem.sparsity and problem.is_large:
             return None if problem.is_wide else jnp.zeros((0, 0), problem.dtype)
         return jnp.diag(jnp.zeros_like(state.x_scale))
+
+    def _default_max_steps(self, problem: FlatProblem) -> int:
+        is_sparse = problem.sparsity and problem.is_large
+        return _SPARSE_STEPS if is_sparse else super()._default_max_steps(problem)
 
     def _dense_entries(self, problem: FlatProblem) -> int:
         if problem.sparsity:
@@ -170,11 +178,11 @@ class InteriorPoint(Solver[_State, _Newton]):
         found = SearchDirection(multipliers, step, newton, state.in_restoration, x_scale)
         if not problem.sparsity:
             return found._replace(is_undamped=turn.shift == 0), state
-        # Rounding can spoil the signs of the pivots where the solution is not unique.
-        h = epsilon(mu) ** 0.25
-        slight = h * (_LEAST_SHIFT * h * model.curvature + model.share)
-        gain = model.gain(step, weights, turn.shift) if problem.smoothing is None else None
-        return found._replace(is_undamped=turn.done & (turn.shift <= slight), gain=gain), state
+        return found._replace(
+            is_undamped=turn.done & _is_slight(model, turn.shift),
+            gain=model.gain(step, weights, turn.shift) if problem.smoothing is None else None,
+            is_final=turn.finishing & state.barrier.is_interior,
+        ), state
 
     def _line_search(
         self,
@@ -250,6 +258,12 @@ class QuadraticInteriorPoint(InteriorPoint):
     """For linear and quadratic programs. It halts on any other, and so has less to compile."""
 
     _searches = False
+
+
+def _is_slight(model: Model, shift: Scalar) -> Flag | bool:
+    """Whether a shift hides no saddle. Rounding may call for one where `x` is not unique."""
+    h = epsilon(shift) ** 0.25
+    return model.hessian is None or shift <= h * (_LEAST_SHIFT * h * model.curvature + model.share)
 
 
 def _after_search(newton: _Newton, line: Line, trial: Trial, state: _State) -> _State:

@@ -29,7 +29,7 @@ class Factor(Record):
         cls, analysis: Analysis, diagonal: Float[Array, " nodes"], entries: Float[Array, " entries"]
     ) -> Self:
         """The matrix with this `diagonal`, to which the analysed `entries` are added."""
-        padded = take(jnp.pad(diagonal, (0, 1), constant_values=1), analysis.nodes[:-1])
+        padded = take(jnp.pad(diagonal, (0, 1), constant_values=1), analysis.nodes)[:-1]
         panels = add_at(jnp.zeros(analysis.entries, entries.dtype), analysis.diagonal, padded)
         panels, fronts = add_at(panels, analysis.places, entries), []
         for stage in analysis.stages:

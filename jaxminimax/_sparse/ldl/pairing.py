@@ -13,7 +13,7 @@ _LONGEST = 64  # A longer row is eliminated late, when it has a diagonal. It wou
 
 
 def paired_variables(jacobian: csr_array, is_equality: np.ndarray) -> np.ndarray:
-    """For each row a variable, or -1. Equalities choose first, and a row of one entry needs none."""
+    """For each row a variable, or -1. Equalities choose first. A row of one entry needs none."""
     entries, lengths = jacobian.tocoo(), np.diff(jacobian.indptr)
     rows, columns = entries.row, entries.col
     is_large = entries.data >= _LARGE * jacobian.max(axis=1).toarray().ravel()[rows]
