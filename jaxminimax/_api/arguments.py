@@ -39,6 +39,7 @@ from jaxminimax._driver.state import DriverState, WarmStartData
 from jaxminimax._driver.termination.tolerances import default_tolerance
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.rows import Goals
+from jaxminimax._problem.sparse import analysed
 from jaxminimax._problem.tracing import Functions, Outputs
 from jaxminimax._solvers.base import Solver, WarmStart
 from jaxminimax._solvers.choice import default_solver, may_be_sparse
@@ -147,7 +148,7 @@ class SolveSpec(Record):
     def problem(self, x0: Any, is_new: Flag | bool = True) -> FlatProblem:
         """The `traced` problem, with its sparse structure if the solver can use one."""
         problem = self.traced(x0, is_new)
-        return problem.analysed() if may_be_sparse(problem, self.solver) else problem
+        return analysed(problem) if may_be_sparse(problem, self.solver) else problem
 
     def traced(self, x0: Any, is_new: Flag | bool = True) -> FlatProblem:
         """Trace the functions at points shaped like `x0`, for a solve that `is_new` or goes on."""

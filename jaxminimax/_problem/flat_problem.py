@@ -7,7 +7,6 @@
 
 import dataclasses
 import math
-from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -17,19 +16,11 @@ from jaxtyping import Bool, Float
 from jaxminimax._core.numerics import first_true
 from jaxminimax._core.records import Record, Scalar, static
 from jaxminimax._core.repeated_rows import RepeatedRows, spread
-from jaxminimax._problem.autodiff import (
-    Modes,
-    for_second_derivatives,
-    gradient,
-    jacobian,
-    linearized,
-)
+from jaxminimax._problem.autodiff import Modes, for_second_derivatives, gradient, jacobian
 from jaxminimax._problem.iterate import CompactIterate, Iterate
 from jaxminimax._problem.rows import Goals, Rows, rows_of
-from jaxminimax._problem.sparsity import Sparsity
 from jaxminimax._problem.tracing import Functions
-from jaxminimax._sparse.detection.dependence import NotSparse
-from jaxminimax._sparse.matrix import SparseMatrix, SparseRows
+from jaxminimax._sparse.sparsity import Sparsity
 
 # Beyond this many variables, n by n matrices cost more than the steps that they save.
 _MOST_FOR_MATRICES = 500
@@ -47,18 +38,6 @@ class FlatProblem(Record):
     smoothing: Scalar | None = None  # The point of the central path to find, if not its end.
     sparsity: Sparsity | None = dataclasses.field(default=None, metadata={"static": True})
     why_dense: str = dataclasses.field(default="", metadata={"static": True})  # If it was analysed.
-
-    def analysed(self) -> Self:
-        """The same problem with its `sparsity`, or else with the reason that it has none."""
-        if self.functions.program.has_black_box or not self.has_hessian:
-            return self._replace(why_dense="the functions have no second derivatives.")
-        try:
-            found = Sparsity.of(
-                self.distinct_rows, self.lower, self.modes, self.equalities, self.degree <= 1
-            )
-        except NotSparse as error:
-            return self._replace(why_dense=str(error))
-        return self._replace(sparsity=found)
 
     @property
     def n(self) -> int:
@@ -169,46 +148,6 @@ class FlatProblem(Record):
         rows = self.compact_rows(outputs)
         gradients = RepeatedRows.of(jax.vmap(arrange, 1)(derivatives), rows.signs, rows.spans)
         return CompactIterate(x, rows.values, gradients, self.p, counts=rows.counts)
-
-    def compressed(
-        self, x: Float[Array, " n"]
-    ) -> tuple[Float[Array, " outputs"], Float[Array, "outputs colours"]]:
-        """The outputs, and the sum of their Jacobian's columns of each colour."""
-        assert self.sparsity is not None
-        push = linearized(self.functions, self.modes, x)
-        return self.functions(x), self.sparsity.jacobian.pushed(push, x).T
-
-    def sparse_point(
-        self,
-        x: Float[Array, " n"],
-        outputs: Float[Array, " outputs"],
-        derivatives: Float[Array, "outputs colours"],
-    ) -> CompactIterate:
-        """From `compressed` derivatives. A row that is not needed has no gradient."""
-        assert self.sparsity is not None
-
-        def pull(weights: Array) -> Array:
-            return gradient(lambda x: jnp.sum(weights * self.distinct_rows(x)), x, self.modes)
-
-        pushed = jax.vmap(jax.linearize(self._distinct, outputs)[1], 1)(derivatives)
-        rows, distinct = self.compact_rows(outputs), self.sparsity.jacobian.recovered(pushed, pull)
-        gradients = SparseRows(distinct, rows.signs, jnp.ones_like(x), rows.spans, False)
-        return CompactIterate(x, rows.values, gradients, self.p, counts=rows.counts)
-
-    def sparse_hessian(
-        self, point: CompactIterate, multipliers: Float[Array, " r"]
-    ) -> SparseMatrix:
-        """The Hessian of `multipliers @ rows`."""
-        assert self.sparsity is not None
-        weights = point.jacobian.collect(point.jacobian.factors * multipliers)
-        return self.sparsity.hessian_at(self.distinct_rows, self.modes, point.x, weights)
-
-    def distinct_rows(self, x: Float[Array, " n"]) -> Float[Array, " k"]:
-        """With zero for an objective that is not needed: the row it repeats is not known yet."""
-        return self._distinct(self.functions(x))
-
-    def _distinct(self, outputs: Array) -> Array:
-        return rows_of(self.functions, outputs, self.absolute, self.goals, fill=False).distinct
 
     def lagrangian(
         self, x: Float[Array, " n"], multipliers: Float[Array, " r"]

@@ -21,6 +21,7 @@ from jaxminimax._core.numerics import concatenate, epsilon, int32, max_abs, safe
 from jaxminimax._core.records import Flag, Integer, Record, Scalar
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import CompactIterate, KKTPoint
+from jaxminimax._problem.sparse import compressed, sparse_hessian, sparse_point
 from jaxminimax._sensitivity.soft_rows import SoftRows
 from jaxminimax._sparse.kkt import KKT
 from jaxminimax._sparse.matrix import SparseRows
@@ -35,7 +36,7 @@ _ACCURATE = 3 / 4  # The share of its digits at which an answer is left alone.
 def finite_point(problem: FlatProblem, found: KKTPoint) -> CompactIterate:
     """The rows at `found`, as constants. A variable on a bound may have had an infinite slope."""
     problem, x = lax.stop_gradient((problem, found.x))
-    point = problem.sparse_point(x, *problem.compressed(x))
+    point = sparse_point(problem, x, *compressed(problem, x))
     return point._replace(jacobian=_finite(point.jacobian))
 
 
@@ -69,7 +70,7 @@ class NearbySystem(Record):
         assert problem.sparsity is not None and isinstance(point.jacobian, SparseRows)
         jacobian, leading, ratios = point.jacobian, point.is_objective, soft.ratios
         sizes = jnp.where(is_free, jnp.where(found.x_scale > 0, found.x_scale, 1), 0)
-        hessian = None if problem.degree <= 1 else problem.sparse_hessian(point, found.multipliers)
+        hessian = None if problem.degree <= 1 else sparse_hessian(problem, point, found.multipliers)
         hessian = _finite(hessian)
 
         slopes = point.row_maxima(sizes)

@@ -49,11 +49,6 @@ class Colouring:
     def row_colours(self) -> int:
         return int(self.of_rows.max()) + 1
 
-    @property
-    def entries(self) -> int:
-        """At most, of the seeds and of the products."""
-        return (self.column_colours + self.row_colours) * max(self.pattern.shape)
-
     def pushed(self, push: Callable[[Array], Array], like: Array) -> Float[Array, "colours any"]:
         """`push` of the sum of the columns of each colour."""
         return _products(push, self.of_columns, like)

@@ -52,7 +52,9 @@ class Structure:
         A paired row is never divided by its diagonal. It costs none, and can be held to all.
         """
         ones = jnp.ones_like(jacobian.factors)
-        return jnp.where(spread(self.is_paired, jacobian.spans), epsilon(ones) ** -0.5, ones)
+        return jnp.where(
+            spread(jnp.asarray(self.is_paired), jacobian.spans), epsilon(ones) ** -0.5, ones
+        )
 
 
 class KKT(Record):

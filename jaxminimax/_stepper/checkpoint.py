@@ -20,6 +20,7 @@ from jaxminimax._core.numerics import epsilon, max_abs
 from jaxminimax._core.pytrees import flatten
 from jaxminimax._core.records import Flag, Record, static
 from jaxminimax._driver.status import Status
+from jaxminimax._problem.sparse import compressed
 from jaxminimax._stepper.format1 import state_from_leaves
 from jaxminimax._stepper.state import OldRun, StepperState, migrated, unevaluated_state
 from jaxminimax._stepper.structure import ANY_LEAF, describe_structure, shaped_like, structure_from
@@ -124,7 +125,7 @@ def _reproduces(spec: SolveSpec, state: StepperState) -> Flag:
         return jnp.array(False)
     inside = problem.clip(x)
     if problem.sparsity:  # A sum of columns stands in for the one entry that it has in each row.
-        outputs, derivatives = problem.compressed(inside)
+        outputs, derivatives = compressed(problem, inside)
         terms = jnp.abs(stored) + jnp.sum(jnp.abs(derivatives), axis=1) * max_abs(x)
     else:
         outputs, derivatives = problem.functions.linearize(inside)

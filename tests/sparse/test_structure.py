@@ -7,7 +7,7 @@ import pytest
 
 import jaxminimax as jmm
 from jaxminimax._api.arguments import SolveSpec
-from jaxminimax._problem.flat_problem import FlatProblem
+from jaxminimax._problem.sparse import compressed, sparse_hessian, sparse_point
 from jaxminimax._xla_cpu import equations
 
 LARGE = 12_000
@@ -37,9 +37,9 @@ def test_the_derivatives_of_every_kind_of_row_are_the_dense_ones():
     @jax.jit
     def both(x, step):
         problem = spec.problem(x)
-        sparse, dense = problem.sparse_point(x, *problem.compressed(x)), problem.linearize(x)
+        sparse, dense = sparse_point(problem, x, *compressed(problem, x)), problem.linearize(x)
         weights = jnp.where(sparse.counts, jnp.cos(jnp.arange(1.0 * dense.values.size)), 0)
-        hessians = formed(problem.sparse_hessian(sparse, weights)), problem.hessian(x, weights)
+        hessians = formed(sparse_hessian(problem, sparse, weights)), problem.hessian(x, weights)
         return [
             (weights @ point.jacobian, weights * (abs(point.jacobian) @ step), hessian)
             for point, hessian in zip((sparse, dense), hessians, strict=True)
@@ -77,8 +77,12 @@ def gathered(x, places):
     return x[places] ** 2
 
 
+@jax.custom_jvp
 def on_the_host(x):
     return jax.pure_callback(np.sin, x, x)
+
+
+on_the_host.defjvps(lambda tangent, _, x: tangent * jax.pure_callback(np.cos, x, x))
 
 
 def test_the_choice():
@@ -90,7 +94,7 @@ def test_the_choice():
 
 
 def test_no_pattern_is_sought_for_a_small_problem(monkeypatch):
-    monkeypatch.delattr(FlatProblem, "analysed")
+    monkeypatch.delattr("jaxminimax._api.arguments.analysed")
     assert solver_for(band, 127) == (jmm.SQP, False)
 
 

@@ -9,6 +9,7 @@ from jaxminimax._core.numerics import asymmetric, epsilon, max_abs
 from jaxminimax._core.records import Flag
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import CompactIterate, Iterate
+from jaxminimax._problem.sparse import sparse_hessian
 from jaxminimax._solvers.interior_point.model import Model
 from jaxminimax._solvers.interior_point.quasi_newton import BFGS
 
@@ -34,7 +35,7 @@ def with_curvature(
         return model.with_hessian(bfgs.matrix), bfgs
     weights = model.normalised(weights)[: point.values.size]
     if problem.sparsity:
-        return model.with_hessian(problem.sparse_hessian(point, weights)), None
+        return model.with_hessian(sparse_hessian(problem, point, weights)), None
     return model.with_hessian(problem.hessian(point.x, weights)), None
 
 

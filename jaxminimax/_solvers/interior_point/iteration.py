@@ -34,7 +34,7 @@ _BLOCK = 4
 class Turn(Record):
     at: PrimalDual
     barrier: BarrierStep  # The latest, which has been taken only if the model `is_exact`.
-    system: NewtonSystem
+    system: NewtonSystem | None
     shift: Scalar
     finishing: Flag  # Whether the next turn tries the finish; at the end, whether that succeeded.
     is_exact: Flag
@@ -69,7 +69,7 @@ def iterate(
         ratios = jnp.where(last.finishing, 0, safe_divide(last.at.weights, last.at.slacks))
         system = NewtonSystem.factorise(model, ratios, held, last.shift)
         finishes = last.finishing & going(last)  # Under `vmap`, every lane runs both branches.
-        last = last._replace(system=system, left=last.left - 1)
+        last = last._replace(system=None, left=last.left - 1)  # A conditional would copy it.
 
         def finish() -> Turn:
             end, solved = solve_on_active_set(model, system, last.at, held, finishes)
@@ -81,15 +81,16 @@ def iterate(
 
         def follow() -> Turn:
             step = barrier_step(model, system, last.at, smoothing, last.is_exact)
-            once = _after_one_step(model, last, step)
+            once = _after_one_step(model, last, step, system.is_convex)
             if is_exact is None:
                 return once
-            ahead, fails = _after_exact_step(model, last, step, smoothing)
+            ahead, fails = _after_exact_step(model, last, step, system.is_convex, smoothing)
             afresh = last._replace(at=start, shift=shift, is_exact=no, left=int32(_SHIFTS))
             afresh = afresh._replace(barrier=first.barrier)
             return select(last.is_exact, select(fails, afresh, ahead), once)
 
-        return follow() if smoothing is not None else lax.cond(last.finishing, finish, follow)
+        after = follow() if smoothing is not None else lax.cond(last.finishing, finish, follow)
+        return after._replace(system=system)
 
     solved, there = no, start
     if is_exact is not None and smoothing is None:
@@ -136,9 +137,9 @@ def _after_exact_failure(model: Model, last: Turn, end: PrimalDual) -> Turn:
     )
 
 
-def _after_one_step(model: Model, last: Turn, step: BarrierStep) -> Turn:
+def _after_one_step(model: Model, last: Turn, step: BarrierStep, is_convex: Flag) -> Turn:
     """End the loop, or raise the shift by ever larger factors to one that is surely enough."""
-    half_digits, is_convex = epsilon(last.shift) ** 0.5, last.system.is_convex
+    half_digits = epsilon(last.shift) ** 0.5
     # With no pivoting, a sparse factorisation may lose more digits.
     enough = (
         2 * model.curvature + (half_digits**0.5 if model.structure else half_digits) * model.unit
@@ -153,7 +154,7 @@ def _after_one_step(model: Model, last: Turn, step: BarrierStep) -> Turn:
 
 
 def _after_exact_step(
-    model: Model, last: Turn, step: BarrierStep, smoothing: Scalar | None
+    model: Model, last: Turn, step: BarrierStep, is_convex: Flag, smoothing: Scalar | None
 ) -> tuple[Turn, Flag]:
     """Take the step. Also: whether the model has no solution that this loop can find."""
     ahead, eps = step.taken(last.at), epsilon(step.gap)
@@ -165,7 +166,7 @@ def _after_exact_step(
         finishing = jnp.array(False)
         arrived = (jnp.min(lengths) == 1) & (max_abs(errors) <= eps**0.5 * smoothing)
     is_sound = (model.length(ahead.step) < 1 / eps) & (jnp.max(lengths) > _JAMMED) & (last.left > 1)
-    is_sound &= last.system.is_convex
+    is_sound &= is_convex
     # Trouble at a small gap is rounding, and the last point is the best that can be had.
     gives_up = ~is_sound & (last.barrier.gap < eps**0.25)
     going = last._replace(at=ahead, barrier=step, finishing=finishing, done=arrived)

@@ -82,7 +82,7 @@ class Model(Record):
             curvature=jnp.zeros_like(unit),
             has_equalities=count > 0,
             sides=sides,
-            structure=problem.sparsity and problem.sparsity.structure,
+            structure=problem.sparsity.structure if problem.sparsity else None,
         )
 
     def with_hessian(self, hessian: Float[Array, "n n"] | SparseMatrix) -> Self:

@@ -9,7 +9,7 @@ For a slack, `D = y / s` and `q = y - target / s`. A row that is held at its lev
 and no `q`, as in the method of multipliers. One that is let go has `D = 0` and `q = y`.
 """
 
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from jaxminimax._core.records import Flag, Record, Scalar
 from jaxminimax._solvers.interior_point.condensed import Condensed
 from jaxminimax._solvers.interior_point.model import Model
 from jaxminimax._sparse.kkt import KKT
+from jaxminimax._sparse.matrix import SparseRows
 
 
 class PrimalDual(Record):
@@ -66,6 +67,7 @@ class NewtonSystem(Record):
         ratios = jnp.where(held, holding / scale / scale, ratios)
         least = shift + eps * model.unit  # For a variable that no row depends on.
         shifts = sum(model.by_side(ratios), model.per_square(least))
+        parts: tuple[Any, Array, Any, Array, Array]
         parts = model.hessian, shifts, model.jacobian, ratios[:r], model.leading[:r]
         if model.structure:
             return cls(
@@ -95,6 +97,7 @@ class NewtonSystem(Record):
         pulled = weights - q + jnp.pad((ratios * residuals)[kept:], (kept, 0))
         surplus, gradient = jnp.sum(pulled, where=leading) - total, gradient + model.pull(pulled)
         if isinstance(factors, KKT):
+            assert isinstance(model.jacobian, SparseRows)
             rows = model.jacobian, ratios[:kept], leading[:kept]
             dx, dt, changes = factors.solve(*rows, gradient, surplus, residuals[:kept])
         else:

@@ -111,6 +111,7 @@ def search(
 
         def next_trial() -> tuple[Scalar, Array]:
             errors = values - model.values - model.push(x - point.x)
+            assert turn.system is not None
             correction = turn.system.response(model, errors)
             is_small = model.length(correction.step) < length * model.length(step)
             expected = merit.settled(model, reached._replace(values=values + correction.values))
@@ -120,8 +121,8 @@ def search(
             arc = jnp.where(is_small, part**2 * correction.step, 0)
             return part * length, problem.clip(point.x + part * length * step + arc)
 
-        following = lax.cond(found, lambda: (length, x), next_trial)
-        return Trial(*following, reached, last.evaluations + 1, found)
+        next_length, next_x = lax.cond(found, lambda: (length, x), next_trial)
+        return Trial(next_length, next_x, reached, last.evaluations + 1, found)
 
     length = jnp.minimum(line.longest, safe_divide(radius, model.length(step), 1))
     x = problem.clip(jnp.where(length == 1, end, point.x + length * step))

@@ -13,32 +13,37 @@ Source: Mehrotra (1992), and Waechter and Biegler (2006). See docs/interior_poin
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
-from jaxminimax._core.numerics import concatenate, epsilon, int32, safe_divide, select
-from jaxminimax._core.records import Flag, Integer, Record, Scalar
+from jaxminimax._core.numerics import concatenate, epsilon, int32, select
+from jaxminimax._core.records import Flag, Scalar
 from jaxminimax._line_search.path import LineSearchResult
 from jaxminimax._problem.constant_parts import with_constants_hoisted
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import CompactIterate, Iterate
 from jaxminimax._problem.scaling import estimate_x_scale
+from jaxminimax._problem.sparse import compressed, sparse_point
 from jaxminimax._solvers.base import SearchDirection, Solver, WarmStart
 from jaxminimax._solvers.interior_point.curvature import is_quadratic_program, with_curvature
-from jaxminimax._solvers.interior_point.iteration import Guess, Turn, iterate
+from jaxminimax._solvers.interior_point.iteration import Guess, iterate
 from jaxminimax._solvers.interior_point.model import Model, bound_sides
-from jaxminimax._solvers.interior_point.newton import PrimalDual
 from jaxminimax._solvers.interior_point.quasi_newton import BFGS
 from jaxminimax._solvers.interior_point.search import Line, Trial, line_of, search
 from jaxminimax._solvers.interior_point.start import Barrier, push_inside
+from jaxminimax._solvers.interior_point.state import (
+    Newton,
+    State,
+    after_exact_step,
+    after_push,
+    after_search,
+)
 
 _FIRST_PENALTY = 0.1  # Over the leading rows' scale. It soon adapts.
-# The factor on the shift after a whole step, and the most after one that had to be cut.
-_RELAXATION, _MOST_STIFFENING = 0.2, 100
-_DEEP_CUT = 0.2  # After a step cut to less than this, even a shift of zero is raised.
 # Restoration begins after so many steps in a row that remove less than this share of the residuals,
 # and ends when the violation has fallen to this share.
 _MOST_JAMS, _JAM, _RESTORED = 5, 0.02, 0.5
@@ -49,31 +54,8 @@ _SPARSE_STEPS = 3000  # IPOPT's budget. The count of steps hardly grows with the
 _EXACT_STEPS = 3  # One solves a quadratic program. The others only refine it.
 
 
-class _State(Record):
-    x_scale: Float[Array, " n"]  # Zeros until it is measured.
-    row_scale: Float[Array, " duals"]  # As at the first point, so that the merit function stays.
-    barrier: Barrier
-    active: Bool[Array, " duals"]
-    is_clear: Flag  # Whether to try the exact finish on those rows.
-    exact_steps: Integer  # Taken on a model that is exact; -1 once it has proved not to be.
-    bfgs: BFGS | None
-    shift: Scalar
-    penalty: Scalar
-    in_restoration: Flag
-    first_violation: Scalar
-    jams: Integer
-
-
-class _Newton(Record):
-    model: Model
-    start: PrimalDual
-    mu: Scalar
-    turn: Turn
-    pushes: Flag  # Whether the step only moves `x` away from its bounds.
-
-
 @dataclass(frozen=True)
-class InteriorPoint(Solver[_State, _Newton]):
+class InteriorPoint(Solver[State, Newton]):
     """A primal-dual interior-point method. It takes every kind of constraint, and `smoothing`.
 
     Each iteration factorises one `n` by `n` matrix, however many rows are active, and the count of
@@ -90,7 +72,7 @@ class InteriorPoint(Solver[_State, _Newton]):
 
     def _linearizer(self, problem: FlatProblem) -> Callable[[Array], tuple[Array, Array]]:
         if problem.sparsity:
-            return problem.compressed
+            return partial(compressed, problem)
         return with_constants_hoisted(problem.functions.linearize, problem.lower)
 
     def _columns(self, problem: FlatProblem) -> int:
@@ -99,14 +81,15 @@ class InteriorPoint(Solver[_State, _Newton]):
     def _point(
         self, problem: FlatProblem, x: Array, outputs: Array, derivatives: Array
     ) -> CompactIterate:
-        form = problem.sparse_point if problem.sparsity else problem.compact_point
-        return form(x, outputs, derivatives)
+        if problem.sparsity:
+            return sparse_point(problem, x, outputs, derivatives)
+        return problem.compact_point(x, outputs, derivatives)
 
-    def _init(self, problem: FlatProblem, warm: WarmStart) -> _State:
+    def _init(self, problem: FlatProblem, warm: WarmStart) -> State:
         n, zero = problem.n, jnp.zeros((), problem.dtype)
         zeros, (rows, plus, minus) = jnp.zeros(n, zero.dtype), _parts(problem, warm.multipliers)
         weights = concatenate([rows, plus - minus, 0 * minus, *[zeros] * len(bound_sides(problem))])
-        return _State(
+        return State(
             x_scale=zeros if warm.x_scale is None else warm.x_scale,
             row_scale=jnp.zeros_like(weights),
             barrier=Barrier(zero, jnp.zeros_like(weights), weights, jnp.array(False)),
@@ -121,7 +104,7 @@ class InteriorPoint(Solver[_State, _Newton]):
             jams=int32(0),
         )
 
-    def _metric(self, problem: FlatProblem, state: _State) -> Float[Array, "n n"] | None:
+    def _metric(self, problem: FlatProblem, state: State) -> Float[Array, "n n"] | None:
         """Nothing is reused. The zeros give a result the leaves of the dense default's."""
         if problem.sparsity and problem.is_large:
             return None if problem.is_wide else jnp.zeros((0, 0), problem.dtype)
@@ -137,8 +120,8 @@ class InteriorPoint(Solver[_State, _Newton]):
         return (problem.functions.size + problem.n) * problem.n
 
     def _direction(
-        self, problem: FlatProblem, point: Iterate, state: _State
-    ) -> tuple[SearchDirection[_Newton], _State]:
+        self, problem: FlatProblem, point: Iterate, state: State
+    ) -> tuple[SearchDirection[Newton], State]:
         assert isinstance(point, CompactIterate)
         is_first, known, weights = state.barrier.mu == 0, state.x_scale, state.barrier.weights
         measured = lax.cond(is_first, lambda: estimate_x_scale(problem, point), lambda: known)
@@ -174,7 +157,7 @@ class InteriorPoint(Solver[_State, _Newton]):
         # The test of a sparse problem takes the multipliers as they are, small ones too.
         weights = jnp.where(counts | (~turn.finishing & bool(problem.sparsity)), end.weights, 0)
         multipliers = _multipliers(problem, model, weights)
-        step, newton = jnp.where(pushes, push, end.step), _Newton(model, start, mu, turn, pushes)
+        step, newton = jnp.where(pushes, push, end.step), Newton(model, start, mu, turn, pushes)
         found = SearchDirection(multipliers, step, newton, state.in_restoration, x_scale)
         if not problem.sparsity:
             return found._replace(is_undamped=turn.shift == 0), state
@@ -188,9 +171,9 @@ class InteriorPoint(Solver[_State, _Newton]):
         self,
         problem: FlatProblem,
         point: Iterate,
-        direction: SearchDirection[_Newton],
-        state: _State,
-    ) -> tuple[LineSearchResult, _State]:
+        direction: SearchDirection[Newton],
+        state: State,
+    ) -> tuple[LineSearchResult, State]:
         newton, end = direction.search_data, point.x + direction.step
         model, turn = newton.model, newton.turn
         for side, held in zip(model.sides, model.by_side(turn.barrier.active), strict=True):
@@ -201,16 +184,15 @@ class InteriorPoint(Solver[_State, _Newton]):
         if not self._searches:
             x, one = problem.clip(end), jnp.ones_like(state.shift)
             found = may_go_on & turn.is_exact & jnp.any(x != point.x)
-            return LineSearchResult(x, one, int32(0), found), _after_exact_step(newton, state)
+            return LineSearchResult(x, one, int32(0), found), after_exact_step(newton, state)
 
         line = line_of(point, model, newton.start, turn, state.penalty, state.row_scale)
-        radius = jnp.where(
-            state.barrier.mu == 0, model.tuning.first_radius, model.tuning.radius
-        ).astype(problem.dtype)
+        radii = model.tuning.first_radius, model.tuning.radius
+        radius = jnp.where(state.barrier.mu == 0, *radii).astype(problem.dtype)
         is_direct = newton.pushes | turn.is_exact
         trial = search(problem, point, model, turn, line, end, radius, may_go_on & ~is_direct)
 
-        after = _after_search(newton, line, trial, state)
+        after = after_search(newton, line, trial, state)
         # These two are tested by their matrix, which tells a minimum from a saddle only unshifted.
         if problem.smoothing is not None or direction.gain is not None:
             is_near = model.length(direction.step) < epsilon(end) ** 0.25
@@ -219,8 +201,8 @@ class InteriorPoint(Solver[_State, _Newton]):
             after = after._replace(shift=jnp.where(trial.found & is_near, 0, after.shift))
         if problem.m:
             after = self._after_violation(problem, point, model, line, trial, after)
-        after = select(turn.is_exact, _after_exact_step(newton, state), after)
-        after = select(newton.pushes, _after_push(newton, state), after)
+        after = select(turn.is_exact, after_exact_step(newton, state), after)
+        after = select(newton.pushes, after_push(newton, state), after)
         if after.bfgs is not None:
             gradient = after.barrier.weights[: point.values.size] @ point.jacobian
             after = after._replace(bfgs=after.bfgs._replace(x=point.x, gradient=gradient))
@@ -238,8 +220,8 @@ class InteriorPoint(Solver[_State, _Newton]):
         model: Model,
         line: Line,
         trial: Trial,
-        state: _State,
-    ) -> _State:
+        state: State,
+    ) -> State:
         """Enter or leave restoration, with a fresh start either way."""
         noise = epsilon(point.x) ** 0.75 * state.row_scale[: point.values.size]
         is_violated = point.values > _ROUNDING_MARGIN * point.rounding + noise
@@ -264,55 +246,6 @@ def _is_slight(model: Model, shift: Scalar) -> Flag | bool:
     """Whether a shift hides no saddle. Rounding may call for one where `x` is not unique."""
     h = epsilon(shift) ** 0.25
     return model.hessian is None or shift <= h * (_LEAST_SHIFT * h * model.curvature + model.share)
-
-
-def _after_search(newton: _Newton, line: Line, trial: Trial, state: _State) -> _State:
-    model, turn, step = newton.model, newton.turn, newton.turn.barrier
-    lengths = jnp.where(model.is_equality | turn.finishing, trial.length, step.dual_length)
-    lengths = jnp.where(trial.found, lengths, 0)
-    if model.structure:  # With no first shift, the equalities' curvature is needed at once.
-        lengths = jnp.where(model.is_equality & (state.barrier.mu == 0), step.dual_length, lengths)
-    weights = line.start.weights + lengths * line.change.weights
-    slacks = jnp.where(trial.found, trial.reached.slacks, newton.start.slacks)
-    mu = jnp.where(turn.finishing, newton.mu, step.target)
-
-    cut = trial.length / line.longest
-    is_whole = trial.found & (cut == 1)
-    shift = turn.shift * jnp.where(is_whole, _RELAXATION, jnp.minimum(1 / cut, _MOST_STIFFENING))
-    along = safe_divide(-line.slope, model.length(line.change.step) ** 2)
-    along = jnp.where(line.slope < 0, jnp.minimum(along, model.share), model.share)
-    barrier = Barrier(mu, slacks, weights, ~turn.finishing)
-    if model.structure:
-        # A first step that is soon blocked shows a barrier too low for the way ahead.
-        is_blocked = (state.barrier.mu == 0) & ~turn.finishing & (step.primal_length < _DEEP_CUT)
-        higher = Barrier(newton.mu / step.primal_length, slacks, 0 * weights, jnp.array(False))
-        barrier = select(is_blocked, higher, barrier)
-    return state._replace(
-        barrier=barrier,
-        active=step.active,
-        is_clear=is_whole & (turn.finishing | step.is_clear),
-        exact_steps=int32(-1),
-        shift=jnp.where(cut < _DEEP_CUT, jnp.maximum(shift, along), shift),
-        penalty=line.penalty,
-    )
-
-
-def _after_exact_step(newton: _Newton, state: _State) -> _State:
-    turn, step = newton.turn, newton.turn.barrier
-    mu = jnp.where(step.target > 0, step.target, newton.mu)
-    return state._replace(
-        barrier=Barrier(mu, turn.at.slacks, turn.at.weights, ~turn.finishing),
-        active=step.active,
-        is_clear=turn.finishing | step.is_clear,
-        exact_steps=state.exact_steps + 1,
-    )
-
-
-def _after_push(newton: _Newton, state: _State) -> _State:
-    """A first point is measured anew. A later one keeps the slacks that it was moved to."""
-    moved = Barrier(newton.mu, newton.start.slacks, newton.start.weights, jnp.array(True))
-    barrier = select(state.barrier.mu == 0, state.barrier, moved)
-    return state._replace(barrier=barrier, is_clear=jnp.array(False), exact_steps=int32(-1))
 
 
 def _parts(problem: FlatProblem, weights: Array) -> list[Array]:

@@ -38,9 +38,8 @@ class Shape(NamedTuple):
 
     def slots(self, turns: int, size: int) -> np.ndarray:
         """For each front, the places of its `size` numbers in an array with those axes."""
-        places = np.arange(turns * self.batch * size, dtype=np.int32)
-        places = places.reshape(turns, self.lanes[0], size, self.lanes[1])
-        return places.swapaxes(2, 3).reshape(-1, size)
+        places, (first, last) = np.arange(turns * self.batch * size, dtype=np.int32), self.lanes
+        return places.reshape(turns, first, size, last).swapaxes(2, 3).reshape(-1, size)
 
 
 class Stage(NamedTuple):

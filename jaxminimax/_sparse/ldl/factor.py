@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
-from typing import Self, TypeVar
+from functools import partial, reduce
+from operator import add
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -40,15 +41,15 @@ class Factor(Record):
     @property
     def negatives(self) -> Array:
         """The number of negative eigenvalues, by Sylvester's law of inertia. NaN if it failed."""
-        return sum(fronts.negatives for fronts in self.fronts)
+        return reduce(add, (fronts.negatives for fronts in self.fronts))
 
     def solve(self, right: Float[Array, " nodes"]) -> Float[Array, " nodes"]:
         unknowns, stages = take(jnp.pad(right, (0, 1)), self.analysis.nodes), []
         for stage, fronts in zip(self.analysis.stages, self.fronts, strict=True):
             unknowns, reduced = _forward(stage, fronts, unknowns)
             stages.append((stage, fronts, reduced))
-        for parts in reversed(stages):
-            unknowns = _backward(*parts, unknowns)
+        for stage, fronts, reduced in reversed(stages):
+            unknowns = _backward(stage, fronts, reduced, unknowns)
         return take(unknowns, self.analysis.unknowns)
 
 
@@ -107,7 +108,7 @@ def _sweep(
     before it writes, and would fuse the arithmetic into the scatter, where it has no vectors.
     """
 
-    def step(state: tuple[Array, Array], turns: Array) -> tuple[tuple[Array, Array], T]:
+    def step(state: tuple[Array, Array], turns: Any) -> tuple[tuple[Array, Array], T]:
         array = write(state[0], turns[0], state[1])
         change, result = compute(array, turns[1])
         return (array, change), result
