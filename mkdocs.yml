@@ -21,6 +21,7 @@ nav:
       - Derivatives: derivatives.md
       - Batching and devices: batching.md
       - Stepping and checkpoints: stepping.md
+      - Sparse problems: sparse.md
       - A continuum of cases: continuum.md
       - Training with Optax: training.md
       - Precision and limits: limits.md
@@ -34,6 +35,7 @@ nav:
       - Worst-group training: notebooks/05_worst_group_training.md
       - The methods side by side: notebooks/06_methods_side_by_side.md
       - Learning through a linear program: notebooks/07_learning_through_a_linear_program.md
+      - A trajectory in a tube: notebooks/08_trajectory_in_a_tube.md
   - Mathematics:
       - Notation: notation.md
       - The stopping test: stopping.md

@@ -55,7 +55,7 @@ def step(
     if is_plain:
         least = _least_useful_step(point, direction, least, tol)
     is_short = has_units & (proposed < least)
-    is_short &= (stepped | (proposed > 0)) & jnp.logical_not(direction.is_final)
+    is_short &= (stepped | (proposed > 0)) & jnp.logical_not(direction.is_worth_taking)
 
     searching = point.needed & may_go_on & ~is_short
     search, solver_state = solver._line_search(

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxminimax._core.numerics import concatenate, epsilon, int32, max_abs, safe_divide
+from jaxminimax._core.numerics import concatenate, epsilon, int32, max_abs, safe_divide, select
 from jaxminimax._core.records import Flag, Integer, Record, Scalar
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import CompactIterate, KKTPoint
@@ -30,6 +30,7 @@ from jaxminimax._sparse.matrix import SparseRows
 _SHIFT = 2 / 3
 _BELOW_BARRIER = 0.001  # It must not hide the barrier's curvature either.
 _MOST_PASSES = 24  # Three are usual. Float32 may gain less than a digit in each.
+_MOST_GROWTH = 2  # A correction that outgrows the first so far shows that the passes diverge.
 _ACCURATE = 3 / 4  # The share of its digits at which an answer is left alone.
 
 
@@ -95,25 +96,23 @@ class NearbySystem(Record):
             change, count = self._nearby(right - apply(last.total)), last.count + 1
             total = last.total + change
             answer = total - count.astype(total.dtype) * change
-            size, moved = (max_abs(v / self.units) for v in (answer, answer - last.answer))
-            # A right side that lies wholly in the null space has the answer zero.
-            size = jnp.maximum(size, epsilon(size) ** 0.5 * max_abs(change / self.units))
-            error = jnp.where(count > 1, safe_divide(moved, size, size), jnp.inf)
-            is_better = ~(error >= last.error)
-            best = jnp.where(is_better, answer, last.best)
-            return _Pass(
-                total, answer, best, jnp.where(is_better, error, last.error), count, is_better
+            size, moved, step = (
+                max_abs(v / self.units) for v in (answer, answer - last.answer, change)
             )
+            # A right side that lies wholly in the null space has the answer zero.
+            size = jnp.maximum(size, eps**0.5 * step)
+            error = jnp.where(count > 1, safe_divide(moved, size, size), jnp.inf)
+            first = jnp.where(count > 1, last.first, step)
+            converges = step <= _MOST_GROWTH * first
+            is_better = converges & (error < last.error)
+            best, error = select(is_better, (answer, error), (last.best, last.error))
+            # Near rounding, a pass that gains nothing is the last.
+            going = converges & (is_better | (error > eps ** (1 / 3))) & (error > eps**_ACCURATE)
+            return _Pass(total, answer, best, error, first, count, going & (count < _MOST_PASSES))
 
-        def going(last: _Pass) -> Flag:
-            is_rough = last.error > epsilon(right) ** _ACCURATE
-            may_gain = last.is_better | (last.error > epsilon(right) ** (1 / 3))
-            return is_rough & may_gain & (last.count < _MOST_PASSES)
-
-        zeros, far = jnp.zeros_like(right), jnp.array(jnp.inf, right.dtype)
-        end = lax.while_loop(
-            going, refine, _Pass(zeros, zeros, zeros, far, int32(0), jnp.array(True))
-        )
+        zeros, far, eps = jnp.zeros_like(right), jnp.array(jnp.inf, right.dtype), epsilon(right)
+        start = _Pass(zeros, zeros, zeros, far, far, int32(0), jnp.array(True))
+        end = lax.while_loop(lambda last: last.going, refine, start)
         return end.best, end.error
 
     def _nearby(self, right: Array) -> Array:
@@ -129,5 +128,6 @@ class _Pass(Record):
     answer: Float[Array, " unknowns"]
     best: Float[Array, " unknowns"]
     error: Scalar  # Of the best.
+    first: Scalar  # The size of the first correction.
     count: Integer
-    is_better: Flag
+    going: Flag

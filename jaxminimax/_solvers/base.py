@@ -33,8 +33,8 @@ class SearchDirection(Record, Generic[SearchData]):
     # What the value still has to gain, from a solver whose steps do not tell: a sparse one's need
     # not get short, since among thousands of variables some are free to move.
     gain: Scalar | None = None
-    is_final: Flag | bool = (
-        False  # Whether the step ends on the active set, and is worth any length.
+    is_worth_taking: Flag | bool = (
+        False  # However little that is, as when it ends on the active set.
     )
 
 

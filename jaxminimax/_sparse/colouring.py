@@ -1,4 +1,4 @@
-"""A sparse derivative from a few products with it (Curtis, Powell and Reid, 1974).
+"""A sparse derivative from a few products with it.
 
 Columns that share no row get one colour, and one product with their sum gives all their entries. A
 dense row would leave no two columns alike. Such rows are coloured too, and come from the transpose.

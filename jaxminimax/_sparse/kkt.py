@@ -33,27 +33,31 @@ class Structure:
 
     analysis: Analysis
     triangle: np.ndarray  # The entries of the Hessian that are on or above its diagonal.
-    is_paired: np.ndarray  # Whether a distinct row is eliminated together with a variable.
+    is_firm: np.ndarray  # Whether a distinct row is an equality that is paired with a variable.
 
     @classmethod
     def of(cls, jacobian: csr_array, hessian: Pattern, equalities: int, limit: int) -> Self:
         (k, n), entries = jacobian.shape, Pattern.of(jacobian)
-        variables = paired_variables(jacobian, np.arange(k) >= k - equalities)
+        is_equality = np.arange(k) >= k - equalities
+        variables = paired_variables(jacobian, is_equality)
         partners, (paired,) = np.arange(n + 1 + k), np.nonzero(variables >= 0)
         partners[n + paired], partners[variables[paired]] = variables[paired], n + paired
         triangle = np.flatnonzero(hessian.rows <= hessian.columns).astype(np.int32)
         rows = np.concatenate([hessian.rows[triangle], n + entries.rows, n + np.arange(k)])
         columns = np.concatenate([hessian.columns[triangle], entries.columns, np.full(k, n + k)])
-        return cls(Analysis.of(rows, columns, partners, limit), triangle, variables >= 0)
+        return cls(
+            Analysis.of(rows, columns, partners, limit), triangle, is_equality & (variables >= 0)
+        )
 
     def firmness(self, jacobian: RepeatedRows) -> Float[Array, " r"]:
         """A factor on the ratio `D` that holds a row at its level, and costs half of the digits.
 
-        A paired row is never divided by its diagonal. It costs none, and can be held to all.
+        A paired equality is never divided by its diagonal, and has no second copy to cancel with.
+        It costs no digits, and can be held to all.
         """
         ones = jnp.ones_like(jacobian.factors)
         return jnp.where(
-            spread(jnp.asarray(self.is_paired), jacobian.spans), epsilon(ones) ** -0.5, ones
+            spread(jnp.asarray(self.is_firm), jacobian.spans), epsilon(ones) ** -0.5, ones
         )
 
 

@@ -76,7 +76,8 @@ def _read(spec: SolveSpec, arrays: dict[str, np.ndarray], like: Any) -> StepperS
     lower, upper, solver = _identity(spec, x0)
     if solver.name != arrays["solver"]:
         raise ValueError(
-            f"The checkpoint is of {arrays['solver']}, not of {solver.name}. {_REMEDY}"
+            f"The checkpoint is of {arrays['solver']}, not of {solver.name}. {_REMEDY} "
+            "If it had no `solver`, name that one."
         )
     template = jax.eval_shape(partial(unevaluated_state, spec), x0)
     named = dict(_named_leaves(template))

@@ -71,6 +71,8 @@ EXACT = {
     "segment_sum": lambda x: jax.ops.segment_sum(x**2, PLACES, N),
     "update": lambda x: lax.dynamic_update_slice(x, lax.dynamic_slice(x, (1,), (3,)) ** 2, (8,)),
     "constant mask": lambda x: jnp.where(MASK, x**2, jnp.roll(x, 2)),
+    "computed mask": lambda x: jnp.where(jnp.linspace(0, 1, N) > 0.3, x**2, jnp.roll(x, 2)),
+    "interpolation": lambda x: jnp.interp(np.linspace(0.1, 0.9, N), np.linspace(0, 1, N), x),
     "constant factors": lambda x: (1.0 * MASK) * jnp.roll(x, 1) ** 2 + x,
     "band matrix": lambda x: jnp.sin(BAND @ x) + x @ BAND[::-1],
     "blocks": lambda x: jnp.tanh(x.reshape(4, 3) @ BAND[:3, :3]).ravel(),
@@ -104,6 +106,8 @@ ROUGH = {
     "cumsum": lambda x: jnp.cumsum(x.reshape(3, 4) ** 2, axis=1).ravel(),
     "fft": lambda x: jnp.fft.fft(x.reshape(3, 4) ** 2).real.ravel(),
     "own kernel": lambda x: jnp.convolve(x, x[:3], "same"),
+    "mask at a tie": lambda x: jnp.where(jnp.arange(1.0 * N) * 0.1 - 0.5 > 0, x, jnp.roll(x, 1)),
+    "index at a tie": lambda x: x[(jnp.arange(29.0, 29 + N) * 0.01 * 100).astype(int) - 29],
     "relu": lambda x: jax.nn.relu(x) * jnp.roll(x, 1),
 }
 FUNCTIONS = EXACT | ROUGH
@@ -159,6 +163,25 @@ def test_a_while_loop_may_take_any_number_of_turns():
         return lax.while_loop(lambda state: state[0] < 3 * x[0], body, (0.0, x))[1]
 
     assert np.all(found(function) == seen(function, jax.jacfwd))
+
+
+def test_a_mutable_array_is_not_followed():
+    def function(x):
+        store = jax.new_ref(jnp.zeros(N))
+        store[...] = x**2
+        return store[...]
+
+    with pytest.raises(NotSparse, match="cannot be followed"):
+        found(function)
+
+
+def test_a_constant_may_pass_through_nan():
+    def function(x):
+        k = jnp.arange(1.0 * N)
+        return x * jnp.where(k > 0, jnp.sin(k) / k, 1)
+
+    with jax.debug_nans(True):
+        assert found(function).sum() == N
 
 
 def test_a_dense_pattern_is_given_up_with_its_cause():

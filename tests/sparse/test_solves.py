@@ -83,15 +83,34 @@ def test_a_border_and_a_warm_start_and_an_infeasible_problem():
     assert solve(x0, 100.0, 50.0, blank).status == jmm.Status.INFEASIBLE
 
 
-def test_a_saddle_is_left_and_no_success():
-    def wells(x):
-        return jnp.sum((x**2 - 1) ** 2) + 1
+def stationary(x, cases):
+    wells = (x**2 - 1) ** 2
+    return cases[0] * jnp.sum(wells) + cases[1] * jnp.sum(wells.at[7].set(x[7] ** 3))
 
-    options = {"ineq": lambda x: x - 2 + jnp.roll(x, 1) / 100, "solver": jmm.InteriorPoint()}
-    saddle = np.where(np.arange(N) == 7, 0.0, 1.0)
-    assert not jmm.minimax(wells, saddle, max_steps=0, **options).success
-    sol = jmm.minimax(wells, saddle, max_steps=200, **options)
-    assert sol.success and sol.value == pytest.approx(1, abs=1e-8)
+
+def below_one(x, cases):
+    return x - 3 + 2 * cases[2]
+
+
+@pytest.mark.parametrize(
+    ("case", "start", "value"),
+    [
+        ("saddle", np.where(np.arange(N) == 7, 0.0, 1.0), 0),
+        ("inflection", np.where(np.arange(N) == 7, 0.0, 1.0), -8),
+        ("feasibility", np.full(N, 1.5), 0),
+        ("nearly feasible", np.where(np.arange(N) == 7, 1 + 1e-6, -1.0), 0),
+    ],
+)
+def test_a_stationary_start_is_no_verdict(case, start, value):
+    def solve(max_steps):
+        args = np.array([case == "saddle", case == "inflection", "feasib" in case], float)
+        return jmm.minimax(
+            stationary, start, args=(args,), ineq=below_one, bounds=(-2, 2), max_steps=max_steps
+        )
+
+    assert solve(0).status == jmm.Status.MAX_STEPS
+    sol = solve(200)
+    assert sol.success and sol.value == pytest.approx(value, abs=1e-8)
 
 
 def test_ill_conditioned_equations_and_second_derivatives():

@@ -58,12 +58,17 @@ def certify(
     leading = point.is_objective == feasible
     is_common = needed & jnp.where(feasible, problem.smoothing is None, jnp.any(excess > 0))
     if is_sparse:
+        assert isinstance(point, CompactIterate)
         found = certify_sparse(problem, point, guess, leading, proposed, sizes, tol, is_common)
+        unproven = found
     else:
         ceilings = jnp.where(feasible, allowed, jnp.inf)
-        found = _in_rounds(problem, point, guess, leading, ceilings, sizes, tol, is_common)
+        found, unproven = _in_rounds(
+            problem, point, guess, leading, ceilings, sizes, tol, is_common
+        )
     # As in Farkas' lemma, the weighted constraints must themselves be violated.
-    found = found._replace(passes=found.passes & (feasible | (found.multipliers @ excess > 0)))
+    passes = found.passes & (feasible | (found.multipliers @ excess > 0))
+    found = select(passes, found, unproven)._replace(passes=passes)
     if problem.smoothing is None:
         return found
     assert isinstance(point, CompactIterate)
@@ -80,8 +85,8 @@ def _in_rounds(
     sizes: Array,
     tol: Scalar,
     needed: Flag,
-) -> Certificate:
-    """Unless the point passes, the multipliers are the `guess`."""
+) -> tuple[Certificate, Certificate]:
+    """The last round's certificate, and the same with the multipliers of the `guess`."""
 
     def next_round(last: _Round) -> _Round:
         before, count = last.certificate, last.count + 1
@@ -99,7 +104,4 @@ def _in_rounds(
     setting = Setting(sizes, pressures != 0, no, no)
     start = _Round(first, setting, int32(0), needed)
     found = lax.while_loop(lambda last: last.going, next_round, start).certificate
-    return found._replace(
-        multipliers=jnp.where(found.passes, found.multipliers, guess),
-        bound_multipliers=jnp.where(found.passes, found.bound_multipliers, pressures),
-    )
+    return found, found._replace(multipliers=guess, bound_multipliers=pressures)

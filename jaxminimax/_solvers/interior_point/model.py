@@ -126,6 +126,12 @@ class Model(Record):
         gap = weights @ jnp.maximum(jnp.abs(self.values) - rounding, 0)
         return gap + jnp.maximum(jnp.abs(step @ self.bend(step, shift)) - weights @ rounding, 0)
 
+    @property
+    def is_violated(self) -> Flag:
+        """Whether a constraint is missed in the first half of its digits."""
+        excess = jnp.where(self.is_equality, jnp.abs(self.values), self.values) - 4 * self.rounding
+        return jnp.any(self.is_constraint & (excess > epsilon(excess) ** 0.5 * self.row_scale))
+
     def length(self, step: Float[Array, " n"]) -> Scalar:
         """The largest move of a variable, over its scale."""
         return max_abs(safe_divide(step, self.x_scale))

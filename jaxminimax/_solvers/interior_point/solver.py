@@ -164,7 +164,7 @@ class InteriorPoint(Solver[State, Newton]):
         return found._replace(
             is_undamped=turn.done & _is_slight(model, turn.shift),
             gain=model.gain(step, weights, turn.shift) if problem.smoothing is None else None,
-            is_final=turn.finishing & state.barrier.is_interior,
+            is_worth_taking=(turn.finishing & state.barrier.is_interior) | model.is_violated,
         ), state
 
     def _line_search(

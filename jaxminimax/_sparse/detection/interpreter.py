@@ -13,7 +13,7 @@ from jax import Array
 from jax.extend.core import Literal
 from scipy.sparse import csr_array, eye_array
 
-from jaxminimax._core.programs import bind
+from jaxminimax._sparse.detection.constants import evaluate, is_constant
 from jaxminimax._sparse.detection.dependence import Dependence, NotSparse
 from jaxminimax._sparse.detection.rules import Value, has_traced_index, propagate, union
 from jaxminimax._sparse.detection.scans import through_scan
@@ -41,8 +41,8 @@ def find_pattern(linear: Callable[[Array, Array], Array], like: Array, limit: in
     """
     closed = jax.make_jaxpr(linear)(like, like)
     tangent = Dependence(eye_array(like.size, dtype=np.float32, format="csr"), limit)
-    with jax.ensure_compile_time_eval():
-        ((found, _),) = _run(closed, [Value(), Value(tangent)])
+    with jax.ensure_compile_time_eval(), jax.debug_nans(False), jax.debug_infs(False):
+        found = _run(closed, [Value(), Value(tangent)])[0].dependence
     pattern = found.matrix if found else csr_array((closed.out_avals[0].size, like.size))
     pattern.sum_duplicates()
     return pattern
@@ -77,15 +77,16 @@ def _step(equation: Any, inputs: list[Value]) -> list[Value]:
         return _run(params["jaxprs"].solve, [*own, *inputs[sum(counts) :]])
     if name == "scan":
         return through_scan(_run, equation, inputs)
-    constants = [item.constant for item in inputs]
-    if all(c is not None for c in constants) and _is_fixed(equation):
-        return [Value(constant=found) for found in bind(equation, constants)]
+    if is_constant(equation, inputs):
+        return evaluate(equation, inputs)
     if name == "cond":
         return _through_branches(params["branches"], inputs[1:])
     if not any(item.dependence for item in inputs):
         return [Value()] * len(equation.outvars)
     if name == "while":
         return _through_loop(params, inputs)
+    if equation.effects and not name.startswith("debug"):  # As a write to a mutable array.
+        raise NotSparse(f"cannot be followed through `{name}`")
     try:
         return list(map(Value, propagate(equation, inputs)))
     except NotSparse as error:
@@ -93,12 +94,6 @@ def _step(equation: Any, inputs: list[Value]) -> list[Value]:
         if has_traced_index(equation, inputs):
             cause += " with a traced index (close over a NumPy array of indices instead)"
         raise NotSparse(f"{error} after {cause}") from None
-
-
-def _is_fixed(equation: Any) -> bool:
-    """Whether the outputs follow from the inputs alone, on every device and at every call."""
-    name = equation.primitive.name
-    return not (equation.effects or "callback" in name or name in ("axis_index", "platform_index"))
 
 
 def _through_branches(branches: Any, inputs: list[Value]) -> list[Value]:

@@ -42,10 +42,11 @@ _INDICES = {
 
 
 class Value(NamedTuple):
-    """What is known of an array when it is traced. Either or both may be missing."""
+    """What is known of an array when it is traced. It may be nothing."""
 
     dependence: Dependence | None = None
     constant: Any = None
+    is_rounded: bool = False  # Whether the constant comes from arithmetic on floats.
 
 
 def propagate(equation: Any, inputs: list[Value]) -> list[Dependence | None]:
@@ -63,6 +64,18 @@ def propagate(equation: Any, inputs: list[Value]) -> list[Dependence | None]:
 def union(parts: Iterator[Dependence | None] | Sequence[Dependence | None]) -> Dependence | None:
     present = [part for part in parts if part]
     return reduce(add, present) if present else None
+
+
+def only_moves(equation: Any) -> bool:
+    """Whether it does no arithmetic."""
+    name = equation.primitive.name
+    return name in _MOVES or name in (
+        "convert_element_type",
+        "dynamic_slice",
+        "gather",
+        "iota",
+        "select_n",
+    )
 
 
 def has_traced_index(equation: Any, inputs: list[Value]) -> bool:

@@ -18,6 +18,7 @@ from jax.extend.core import jaxpr_as_fun
 from scipy.sparse import csr_array, eye_array, vstack
 
 from jaxminimax._core.programs import dependent_outputs, unsliced
+from jaxminimax._sparse.detection.constants import is_float
 from jaxminimax._sparse.detection.dependence import Dependence, numbers
 from jaxminimax._sparse.detection.rules import Value, union
 
@@ -54,6 +55,7 @@ def through_scan(
         Value(
             item.dependence and item.dependence.taken(numbers((length, variable.aval.size))[last]),
             None if item.constant is None else item.constant[last],
+            item.is_rounded,
         )
         for item, variable in zip(found[:count], equation.outvars, strict=False)
     ] + found[count:]
@@ -83,9 +85,17 @@ def _reached(body: Any, carry: range, marked: list[bool]) -> list[bool]:
 
 
 def _known_carries(equation: Any, carry: range, inputs: list[Value]) -> list[Any]:
-    """The value at every step of those that depend only on constants, such as a counter."""
+    """The value at every step of the integers that depend only on constants, such as a counter."""
     body, params = equation.params["jaxpr"], equation.params
-    is_unknown = _reached(body, carry, [item.constant is None for item in inputs])
+    is_rough = [
+        item.is_rounded or (i in carry and is_float(equation.invars[i].aval))
+        for i, item in enumerate(inputs)
+    ]
+    is_unknown = _reached(
+        body,
+        carry,
+        [rough or item.constant is None for rough, item in zip(is_rough, inputs, strict=True)],
+    )
     if all(is_unknown[i] for i in carry) or equation.effects:
         return [None] * len(carry)
 

@@ -1,4 +1,4 @@
-"""The order of elimination: multiple minimum degree (Liu, 1985), in rounds that run in parallel.
+"""The order of elimination: multiple minimum degree, in rounds that run in parallel.
 
 A round eliminates many groups of nodes of low degree, no two of them neighbours. Nodes with the
 same neighbours form one group. On a chain of stages this is cyclic reduction. A dense row or column

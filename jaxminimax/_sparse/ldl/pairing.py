@@ -1,7 +1,7 @@
 """Give each constraint a variable to be eliminated with, as one pivot of order two.
 
 Alone, a constraint has next to no diagonal, and so has a variable that enters linearly. Together
-they make a good pivot if the entry that links them is large (Duff and Pralet, 2005).
+they make a good pivot if the entry that links them is large.
 """
 
 import numpy as np
