@@ -39,11 +39,11 @@ def read(values: dict, atoms: Sequence[Any]) -> list[Any]:
     return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
 
 
-def bind(equation: Any, inputs: Sequence[Any], **changes: Any) -> list[Any]:
-    """The outputs of one `equation`, with these `changes` to its parameters."""
+def bind(equation: Any, inputs: Sequence[Any]) -> list[Any]:
+    """The outputs of one `equation`."""
     primitive = equation.primitive
     with equation.ctx.manager:
-        found = primitive.bind(*inputs, **primitive.get_bind_params({**equation.params, **changes}))
+        found = primitive.bind(*inputs, **primitive.get_bind_params(equation.params))
     return found if primitive.multiple_results else [found]
 
 

@@ -1,7 +1,11 @@
 """Sparse solves and their derivatives, against closed forms and SciPy."""
 
 import io
+import json
+import pathlib
 import pickle
+import subprocess
+import sys
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +15,7 @@ from scipy import optimize
 
 import jaxminimax as jmm
 
+ROOT = pathlib.Path(__file__).parents[2]
 STAGES = 200
 N = 3 * STAGES
 ORDER = np.random.default_rng(0).permutation(N)
@@ -188,3 +193,10 @@ def test_multistart():
     starts = np.random.default_rng(2).normal(size=(3, N))
     found = jmm.multistart(forces, starts, args=(1.0,), **LEAST_FORCE)
     np.testing.assert_allclose(found.solutions.value, 4, rtol=1e-7)
+
+
+def test_a_sharded_batch():
+    command = [sys.executable, "-m", "tests.sparse.on_devices"]
+    done = subprocess.run(command, capture_output=True, text=True, timeout=600, cwd=ROOT)
+    assert done.returncode == 0, done.stderr
+    np.testing.assert_allclose(json.loads(done.stdout), np.ones((2, 2)), rtol=1e-4)

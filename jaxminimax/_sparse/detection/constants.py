@@ -9,7 +9,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxminimax._core.programs import bind
+from jaxminimax._sparse.detection.eager import run_now
 from jaxminimax._sparse.detection.rules import Value, only_moves
 
 _JUMPS = frozenset("ceil cond floor rem round sign sort while".split())  # With results in floats.
@@ -24,12 +24,12 @@ def is_constant(equation: Any, inputs: list[Value]) -> bool:
 
 
 def evaluate(equation: Any, inputs: list[Value]) -> list[Value]:
-    outputs = bind(equation, [item.constant for item in inputs])
+    outputs = run_now(equation, [item.constant for item in inputs])
     jumps = equation.primitive.name in _JUMPS or not all(map(is_float, outputs))
     if any(item.is_rounded for item in inputs):
         for sign in (1, -1) if jumps else ():
             moved = [_moved(item, sign * (-1) ** i) for i, item in enumerate(inputs)]
-            if not all(map(np.array_equal, bind(equation, moved), outputs)):
+            if not all(map(np.array_equal, run_now(equation, moved), outputs)):
                 return [Value()] * len(outputs)
     elif only_moves(equation):
         return [Value(constant=found) for found in outputs]

@@ -41,8 +41,7 @@ def find_pattern(linear: Callable[[Array, Array], Array], like: Array, limit: in
     """
     closed = jax.make_jaxpr(linear)(like, like)
     tangent = Dependence(eye_array(like.size, dtype=np.float32, format="csr"), limit)
-    with jax.ensure_compile_time_eval(), jax.debug_nans(False), jax.debug_infs(False):
-        found = _run(closed, [Value(), Value(tangent)])[0].dependence
+    found = _run(closed, [Value(), Value(tangent)])[0].dependence
     pattern = found.matrix if found else csr_array((closed.out_avals[0].size, like.size))
     pattern.sum_duplicates()
     return pattern

@@ -15,16 +15,16 @@ import numpy as np
 from jax import lax
 from scipy.sparse import csr_array
 
-from jaxminimax._core.programs import bind
 from jaxminimax._sparse.detection.dependence import Dependence, numbers
+from jaxminimax._sparse.detection.eager import PLACING, eagerly, run_now
 
 # The guess for a factor that is not known. A term with no such factor then counts as the larger.
 _UNKNOWN = 0.25
 _MOST_TAPS = 512  # A convolution is run once for each entry of its kernel.
 
-_ELEMENTWISE = frozenset(
-    """add add_any complex conj convert_element_type copy device_put imag mul name neg pvary real
-    reduce_precision reshard retype select_n sharding_constraint stop_gradient sub div""".split()
+_ELEMENTWISE = PLACING | frozenset(
+    """add add_any complex conj convert_element_type copy div imag mul name neg real
+    reduce_precision select_n stop_gradient sub""".split()
 )
 _MOVES = frozenset(
     """broadcast_in_dim concatenate optimization_barrier pad reshape rev slice split squeeze stack
@@ -69,7 +69,7 @@ def union(parts: Iterator[Dependence | None] | Sequence[Dependence | None]) -> D
 def only_moves(equation: Any) -> bool:
     """Whether it does no arithmetic."""
     name = equation.primitive.name
-    return name in _MOVES or name in (
+    return name in _MOVES | PLACING or name in (
         "convert_element_type",
         "dynamic_slice",
         "gather",
@@ -118,7 +118,7 @@ def _moved(equation: Any, inputs: list[Value], indices: dict[int, Any]) -> list[
     changes = {"fill_value": 0.0} if "fill_value" in equation.params else {}
     with jax.enable_x64(True):
         outputs = [
-            np.asarray(found).astype(int) - 1 for found in bind(equation, operands, **changes)
+            np.asarray(found).astype(int) - 1 for found in run_now(equation, operands, **changes)
         ]
     return [
         union(
@@ -167,7 +167,7 @@ def _targets(equation: Any, indices: Any) -> np.ndarray:
     def scatter(updates: Any) -> Any:
         return lax.scatter_add(np.zeros(operand), indices, updates, layout, mode=mode)
 
-    with jax.enable_x64(True):
+    with eagerly(), jax.enable_x64(True):
         (found,) = jax.linear_transpose(scatter, np.zeros(updates))(1.0 + numbers(operand))
     return np.asarray(found).astype(int) - 1
 
@@ -243,5 +243,5 @@ def _convolved(
     for tap in np.unique(taps[sizes != 0]):
         operands = [1.0 + numbers(own), 1.0 * ((taps == tap) & (sizes != 0))]
         with jax.enable_x64(True):
-            (found,) = bind(equation, operands[:: 1 - 2 * side], preferred_element_type=None)
+            (found,) = run_now(equation, operands[:: 1 - 2 * side], preferred_element_type=None)
         yield dependence.taken(np.rint(found).astype(int) - 1, sizes[taps == tap].max())

@@ -20,6 +20,7 @@ from scipy.sparse import csr_array, eye_array, vstack
 from jaxminimax._core.programs import dependent_outputs, unsliced
 from jaxminimax._sparse.detection.constants import is_float
 from jaxminimax._sparse.detection.dependence import Dependence, numbers
+from jaxminimax._sparse.detection.eager import eagerly
 from jaxminimax._sparse.detection.rules import Value, union
 
 
@@ -44,9 +45,8 @@ def through_scan(
     if like and sizes:
         inputs, steps = _with_own_columns(like, inputs, steps, sizes, length)
     types = [variable.aval for variable in equation.invars]
-    types[carry.start : end] = [
-        jax.ShapeDtypeStruct((length, *kind.shape), kind.dtype) for kind in types[carry.start : end]
-    ]
+    stack = jax.make_jaxpr(lambda *carries: [lax.broadcast(one, [length]) for one in carries])
+    types[carry.start : end] = stack(*types[carry.start : end]).out_avals
     axes = (None,) * carry.start + (0,) * (len(inputs) - carry.start)
     found = run(jax.make_jaxpr(jax.vmap(jaxpr_as_fun(body), axes, axis_size=length))(*types), steps)
 
@@ -54,7 +54,7 @@ def through_scan(
     results = [
         Value(
             item.dependence and item.dependence.taken(numbers((length, variable.aval.size))[last]),
-            None if item.constant is None else item.constant[last],
+            None if item.constant is None else np.asarray(item.constant)[last],
             item.is_rounded,
         )
         for item, variable in zip(found[:count], equation.outvars, strict=False)
@@ -114,7 +114,8 @@ def _known_carries(equation: Any, carry: range, inputs: list[Value]) -> list[Any
         first, slices = operands[carry.start : carry.stop], operands[carry.stop :]
         return lax.scan(step, first, slices, params["length"], params["reverse"])[1]
 
-    return history()
+    with eagerly():
+        return history()
 
 
 def _with_own_columns(
