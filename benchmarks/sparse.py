@@ -73,9 +73,10 @@ def outcome(problem, x0, a=0.0):
     return sol.x, sol.value, sol.success, sol.steps
 
 
-def check(ours, best):
+def is_as_low(ours, best):
     _, value, success, _ = ours
-    assert np.all(success) and np.all(value <= best + ACCURACY * np.abs(best) + 1e-8)
+    assert np.all(success)
+    return np.asarray(value) <= best + ACCURACY * np.abs(best) + 1e-8
 
 
 def solves(problems):
@@ -83,7 +84,7 @@ def solves(problems):
     for problem in problems:
         ours = ready(lambda x0, a, problem=problem: outcome(problem, x0, a), problem.x0, 0.0)
         (found, best), (mine, theirs) = side_by_side(ours, by_ipopt(problem))
-        check(found, best)
+        assert is_as_low(found, best)
         yield problem.name, problem.x0.size, int(found[-1]), mine, theirs, theirs / mine
 
 
@@ -132,15 +133,13 @@ def growth(_):
 
 
 def batch(_):
-    yield "Batch", "Our seconds", "A loop of IPOPT", "Ratio"
+    yield "Batch", "Lanes above IPOPT's value", "Our seconds", "A loop of IPOPT", "Ratio"
     problem, springs = oscillator(3 * STAGES), np.linspace(-0.2, 0.2, LANES)
-    ours, peer = (
-        ready(jax.vmap(lambda a: outcome(problem, problem.x0, a)), springs),
-        by_ipopt(problem),
-    )
+    ours = ready(jax.vmap(lambda a: outcome(problem, problem.x0, a)), springs)
+    peer = by_ipopt(problem)
     (found, best), (mine, theirs) = side_by_side(ours, lambda: np.array(list(map(peer, springs))))
-    check(found, best)
-    yield f"{LANES} oscillators of {STAGES} stages", mine, theirs, theirs / mine
+    higher = int(np.sum(~is_as_low(found, best)))  # The problem has several local minima.
+    yield f"{LANES} oscillators of {STAGES} stages", higher, mine, theirs, theirs / mine
 
 
 def main():
@@ -155,10 +154,8 @@ def main():
     rows, last = tables[flags.table](flags.kinds if flags.table == "first_calls" else problems), []
     print(markdown(next(rows), []))
     for name, *figures in rows:
-        print(
-            line([name, *(f"{f:,}" if isinstance(f, int) else f"{f:.3g}" for f in figures)]),
-            flush=True,
-        )
+        cells = (f"{f:,}" if isinstance(f, int) else f"{f:.3g}" for f in figures)
+        print(line([name, *cells]), flush=True)
         last.append(figures[-1])
         jax.clear_caches()
     print(f"\nGeometric mean of the last column: {statistics.geometric_mean(last):.3g}")

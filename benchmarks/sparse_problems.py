@@ -81,9 +81,8 @@ def plate(n):
         return (4 * u - around + ((1 + a) * u * u * u - heating) / (side + 1) ** 2).ravel()
 
     lower, upper = (np.repeat(limits, side**2) for limits in ([-np.inf, 0], [np.inf, 20]))
-    return SparseProblem(
-        "Heated plate", 0 * lower.clip(0), errors, balance, None, lower, upper, True
-    )
+    x0 = np.zeros(lower.size)
+    return SparseProblem("Heated plate", x0, errors, balance, None, lower, upper, absolute=True)
 
 
 def tube(n):
@@ -99,9 +98,8 @@ def tube(n):
         ends, speeds, forces = x.reshape(stages, 3, 2).swapaxes(0, 1)
         p, v = after(xp, [1.1, 0.0], ends), after(xp, [0.0, 1.0], speeds)
         forces = (1 + a) * forces
-        return xp.concatenate(
-            [p + h * v + h * h / 2 * forces - ends, v + h * forces - speeds]
-        ).ravel()
+        steps = p + h * v + h * h / 2 * forces - ends, v + h * forces - speeds
+        return xp.concatenate(steps).ravel()
 
     x0, lower, upper = map(np.array, (model.x0, model.lower, model.upper))
     return SparseProblem("Tube", x0, excess, defects, None, lower, upper)

@@ -63,6 +63,11 @@ def safe_divide(top: ArrayLike, bottom: Array, otherwise: ArrayLike = 0.0) -> Ar
     return jnp.where(bottom > 0, top / bottom, otherwise)
 
 
+def finite_part(tree: T) -> T:
+    """With zeros for what is NaN or infinite."""
+    return jax.tree.map(lambda values: jnp.where(jnp.isfinite(values), values, 0), tree)
+
+
 def select(condition: Flag, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
     # XLA copies cheap operations into each use, so it would compile all the logic behind

@@ -25,10 +25,8 @@ def opened(closed: Any) -> Any:
 def with_opaque_constants(function: Callable[[], T]) -> T:
     """`function()`. XLA would copy each large constant into every loop that reads it."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    constants = map(lax.optimization_barrier, closed.consts)
-    return jax.tree.unflatten(
-        jax.tree.structure(shapes), eval_jaxpr(opened(closed), (), *constants)
-    )
+    outputs = eval_jaxpr(opened(closed), (), *map(lax.optimization_barrier, closed.consts))
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
 def variables(atoms: Sequence[Any]) -> list[Any]:

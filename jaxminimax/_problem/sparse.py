@@ -74,6 +74,7 @@ def _sparsity(problem: FlatProblem) -> Sparsity:
     if problem.functions.program.has_black_box:
         raise NotSparse("a black box shows no pattern")
     n, room = problem.n, min(problem.n * max(problem.n, problem.functions.size), DENSE_LIMIT)
+    like, most = problem.lower, room // _SPARSER
 
     def rows(x: Array) -> Array:
         return _distinct(problem, problem.functions(x))
@@ -85,15 +86,12 @@ def _sparsity(problem: FlatProblem) -> Sparsity:
         return _hessian_product(problem, x, x[0] * rows(x))(v)
 
     with _about("the Jacobian"):
-        first = find_pattern(slopes, problem.lower, room // _SPARSER)
+        first = find_pattern(slopes, like, most)
         jacobian = _coloured(first, room)
     if not problem.has_hessian:
         raise NotSparse("the functions have no second derivatives")
     with _about("the Hessian"):
-        is_linear = problem.degree <= 1
-        second = (
-            csr_array((n, n)) if is_linear else find_pattern(bends, problem.lower, room // _SPARSER)
-        )
+        second = find_pattern(bends, like, most) if problem.degree > 1 else csr_array((n, n))
         hessian = _coloured(second + second.T, room)
     with _about("the factorisation"):
         structure = Structure.of(first, hessian.pattern, problem.equalities, room)

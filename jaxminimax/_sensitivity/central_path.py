@@ -64,10 +64,8 @@ def _rule(primals: tuple, tangents: tuple) -> tuple[KKTPoint, KKTPoint]:
     linear = Linearisation((stationarity, residuals, direct), response)
     if problem.sparsity:
         rows, mu = first + jnp.arange(count, dtype=jnp.int32), problem.smoothing
-        held, (below, above) = (
-            jnp.zeros_like(leading).at[rows].set(True),
-            bound_pressures(problem, found.x),
-        )
+        held = jnp.zeros_like(leading).at[rows].set(True)
+        below, above = bound_pressures(problem, found.x)
         here, soft = finite_point(problem, found), SoftRows(ratios, (below**2 + above**2) / mu, mu)
         with full_precision():
             nearby = NearbySystem.at(problem, found, here, rows, held, ~is_fixed, soft)

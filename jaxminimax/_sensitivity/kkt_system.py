@@ -9,6 +9,7 @@ either, the answer is NaN.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -55,9 +56,8 @@ def solve_kkt(
             return concatenate(list(times((unknown[:n], unknown[n:]))))
 
         n, whole = x_scale.size, concatenate(list(right))
-        found, error = (
-            nearby.solve(apply, whole) if nearby else _solve(x_scale, times, apply, whole)
-        )
+        method = nearby.solve if nearby else partial(_solve, x_scale, times)
+        found, error = method(apply, whole)
         is_usable = jnp.all(jnp.isfinite(whole)) & (error <= epsilon(whole) ** _USABLE)
         # A lane that a loss has masked out has a zero right side, and must put no NaN into a sum.
         found = jnp.where(jnp.all(whole == 0), 0, jnp.where(is_usable, found, jnp.nan))

@@ -40,9 +40,8 @@ class SoftRows(Record):
             jnp.max(jnp.abs(pressures) * distances, where=pressures != 0, initial=0),
         )
         # Below half of a variable's share of the digits, a multiplier is no better than a guess.
-        unit = jnp.sum(
-            found.multipliers * point.row_maxima(found.x_scale), where=point.is_objective
-        )
+        influences = found.multipliers * point.row_maxima(found.x_scale)
+        unit = jnp.sum(influences, where=point.is_objective)
         mu = jnp.where(mu > 0, jnp.maximum(mu, epsilon(x) ** 0.5 * unit / x.size), 0)
         ratios = jnp.where(counts & ~held, safe_divide(mu, jnp.maximum(slacks, noise) ** 2), 0)
         return cls(ratios, safe_divide(mu, below**2) + safe_divide(mu, above**2), mu)

@@ -10,14 +10,21 @@ in which directions without curvature, and dependent rows, take no part.
 """
 
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from jaxminimax._core.numerics import concatenate, epsilon, int32, max_abs, safe_divide, select
+from jaxminimax._core.numerics import (
+    concatenate,
+    epsilon,
+    finite_part,
+    int32,
+    max_abs,
+    safe_divide,
+    select,
+)
 from jaxminimax._core.records import Flag, Integer, Record, Scalar
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import CompactIterate, KKTPoint
@@ -38,11 +45,7 @@ def finite_point(problem: FlatProblem, found: KKTPoint) -> CompactIterate:
     """The rows at `found`, as constants. A variable on a bound may have had an infinite slope."""
     problem, x = lax.stop_gradient((problem, found.x))
     point = sparse_point(problem, x, *compressed(problem, x))
-    return point._replace(jacobian=_finite(point.jacobian))
-
-
-def _finite(matrix: Any) -> Any:
-    return jax.tree.map(lambda entries: jnp.where(jnp.isfinite(entries), entries, 0), matrix)
+    return point._replace(jacobian=finite_part(point.jacobian))
 
 
 class NearbySystem(Record):
@@ -72,7 +75,7 @@ class NearbySystem(Record):
         jacobian, leading, ratios = point.jacobian, point.is_objective, soft.ratios
         sizes = jnp.where(is_free, jnp.where(found.x_scale > 0, found.x_scale, 1), 0)
         hessian = None if problem.degree <= 1 else sparse_hessian(problem, point, found.multipliers)
-        hessian = _finite(hessian)
+        hessian = finite_part(hessian)
 
         slopes = point.row_maxima(sizes)
         unit = jnp.max(slopes, where=leading & (held | (ratios > 0)), initial=0)
@@ -92,13 +95,14 @@ class NearbySystem(Record):
     def solve(self, apply: Callable[[Array], Array], right: Array) -> tuple[Array, Scalar]:
         """The solution of `apply(x) = right`, and an estimate of its relative error."""
 
+        def length(unknowns: Array) -> Scalar:
+            return max_abs(unknowns / self.units)
+
         def refine(last: _Pass) -> _Pass:
             change, count = self._nearby(right - apply(last.total)), last.count + 1
             total = last.total + change
             answer = total - count.astype(total.dtype) * change
-            size, moved, step = (
-                max_abs(v / self.units) for v in (answer, answer - last.answer, change)
-            )
+            size, moved, step = map(length, (answer, answer - last.answer, change))
             # A right side that lies wholly in the null space has the answer zero.
             size = jnp.maximum(size, eps**0.5 * step)
             error = jnp.where(count > 1, safe_divide(moved, size, size), jnp.inf)

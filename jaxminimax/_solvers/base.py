@@ -33,9 +33,8 @@ class SearchDirection(Record, Generic[SearchData]):
     # What the value still has to gain, from a solver whose steps do not tell: a sparse one's need
     # not get short, since among thousands of variables some are free to move.
     gain: Scalar | None = None
-    is_worth_taking: Flag | bool = (
-        False  # However little that is, as when it ends on the active set.
-    )
+    # Whether the step is wanted however little that is, as when it ends on the active set.
+    is_worth_taking: Flag | bool = False
 
 
 class WarmStart(Record):

@@ -107,9 +107,8 @@ def certify_sparse(
     )
     if problem.absolute is not None:
         is_zero = level <= jnp.max(rounding, where=leading, initial=0)
-        found = select(
-            feasible & jnp.all(problem.absolute) & is_zero, _exact_fit(point, found), found
-        )
+        is_exact = feasible & jnp.all(problem.absolute) & is_zero
+        found = select(is_exact, _exact_fit(point, found), found)
     return found._replace(passes=needed & found.passes & lagrangian.has_digits(tol) & (tol > 0))
 
 

@@ -141,9 +141,8 @@ def _after_one_step(model: Model, last: Turn, step: BarrierStep, is_convex: Flag
     """End the loop, or raise the shift by ever larger factors to one that is surely enough."""
     half_digits = epsilon(last.shift) ** 0.5
     # With no pivoting, a sparse factorisation may lose more digits.
-    enough = (
-        2 * model.curvature + (half_digits**0.5 if model.structure else half_digits) * model.unit
-    )
+    of_rounding = half_digits**0.5 if model.structure else half_digits
+    enough = 2 * model.curvature + of_rounding * model.unit
     low = jnp.maximum(last.shift, half_digits * enough)
     growth = (enough / low) ** (0.5 ** (last.left - 1).astype(low.dtype))
     return last._replace(

@@ -8,13 +8,12 @@ restoration, the constraints. An equality is one row with no slack.
 
 from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxminimax._core.numerics import concatenate, epsilon, max_abs, safe_divide
+from jaxminimax._core.numerics import concatenate, epsilon, finite_part, max_abs, safe_divide
 from jaxminimax._core.records import Flag, Record, Scalar, static
 from jaxminimax._core.repeated_rows import RepeatedRows
 from jaxminimax._problem.flat_problem import FlatProblem
@@ -86,9 +85,7 @@ class Model(Record):
         )
 
     def with_hessian(self, hessian: Float[Array, "n n"] | SparseMatrix) -> Self:
-        hessian = jax.tree.map(
-            lambda entries: jnp.where(jnp.isfinite(entries), entries, 0), hessian
-        )
+        hessian = finite_part(hessian)
         curvature = max_abs(self.x_scale * (abs(hessian) @ self.x_scale))
         return self._replace(hessian=hessian, curvature=curvature)
 

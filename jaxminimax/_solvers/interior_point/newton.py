@@ -70,9 +70,8 @@ class NewtonSystem(Record):
         parts: tuple[Any, Array, Any, Array, Array]
         parts = model.hessian, shifts, model.jacobian, ratios[:r], model.leading[:r]
         if model.structure:
-            return cls(
-                KKT.factorise(model.structure, *parts, model.x_scale, model.unit), ratios, shift
-            )
+            kkt = KKT.factorise(model.structure, *parts, model.x_scale, model.unit)
+            return cls(kkt, ratios, shift)
         return cls(Condensed.factorise(*parts, model.x_scale > 0), ratios, shift)
 
     @property

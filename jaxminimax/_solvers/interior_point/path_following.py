@@ -41,19 +41,16 @@ def barrier_step(
         return _aim(model, at, affine, system.shift, smoothing, is_exact)
 
     def solve(turn: Array, state: tuple) -> tuple:
-        affine, _, target, q = state
+        _, affine, target, q = state
         change = system.step(model, at, q)
-        affine, target, q = lax.cond(
-            turn == 0, lambda: (change, *aim(change)), lambda: (affine, target, q)
-        )
-        return affine, change, target, q
+        aimed = lax.cond(turn == 0, lambda: (change, *aim(change)), lambda: (affine, target, q))
+        return change, *aimed
 
+    to_zero = jnp.where(has_slack, y, 0)
     if model.structure:  # As a loop, since each sparse solve takes seconds to compile.
-        affine, change, target, _ = lax.fori_loop(
-            0, 2, solve, (at, at, at.level, jnp.where(has_slack, y, 0))
-        )
+        change, affine, target, _ = lax.fori_loop(0, 2, solve, (at, at, at.level, to_zero))
     else:
-        affine = system.step(model, at, jnp.where(has_slack, y, 0))
+        affine = system.step(model, at, to_zero)
         target, q = aim(affine)
         change = system.step(model, at, q)
         if model.has_equalities:  # A second pass of the method of multipliers.

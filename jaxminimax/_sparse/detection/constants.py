@@ -45,9 +45,7 @@ def _moved(item: Value, sign: int) -> Any:
     if not item.is_rounded:
         return item.constant
     values = np.asarray(item.constant)
-    error = (
-        _ERROR * jnp.finfo(values.dtype).eps * np.abs(values[np.isfinite(values)]).max(initial=0)
-    )
-    return (values + sign * error * np.random.default_rng(0).uniform(1, 2, values.shape)).astype(
-        values.dtype
-    )
+    largest = np.abs(values[np.isfinite(values)]).max(initial=0)
+    error = _ERROR * jnp.finfo(values.dtype).eps * largest
+    shares = np.random.default_rng(0).uniform(1, 2, values.shape)
+    return (values + sign * error * shares).astype(values.dtype)

@@ -209,10 +209,8 @@ def _product(equation: Any, side: int, dependence: Dependence, other: Any) -> De
         sizes = [math.prod(shapes[i][axis] for axis in group) for group in groups]
         return array.transpose([axis for group in groups for axis in group]).reshape(sizes)
 
-    own, known = (
-        in_three_axes(numbers(shapes[side]), side),
-        in_three_axes(np.asarray(other), 1 - side),
-    )
+    own = in_three_axes(numbers(shapes[side]), side)
+    known = in_three_axes(np.asarray(other), 1 - side)
     dependence.require(np.count_nonzero(known) * own.shape[2])
     lane, inner, outer = np.nonzero(known)
     counts = (known.shape[2], own.shape[2]) if side else (own.shape[2], known.shape[2])

@@ -29,10 +29,8 @@ def through_scan(
 ) -> list[Value]:
     """`run(closed, values)` interprets a program."""
     body, length, reverse = (equation.params[key] for key in ("jaxpr", "length", "reverse"))
-    end, count = (
-        unsliced(equation.invars, body.jaxpr.invars),
-        unsliced(equation.outvars, body.jaxpr.outvars),
-    )
+    end = unsliced(equation.invars, body.jaxpr.invars)
+    count = unsliced(equation.outvars, body.jaxpr.outvars)
     carry = range(end - count, end)
     if length == 0:
         return [*inputs[carry.start : end], *[Value()] * (len(equation.outvars) - count)]
@@ -87,15 +85,10 @@ def _reached(body: Any, carry: range, marked: list[bool]) -> list[bool]:
 def _known_carries(equation: Any, carry: range, inputs: list[Value]) -> list[Any]:
     """The value at every step of the integers that depend only on constants, such as a counter."""
     body, params = equation.params["jaxpr"], equation.params
-    is_rough = [
-        item.is_rounded or (i in carry and is_float(equation.invars[i].aval))
-        for i, item in enumerate(inputs)
-    ]
-    is_unknown = _reached(
-        body,
-        carry,
-        [rough or item.constant is None for rough, item in zip(is_rough, inputs, strict=True)],
-    )
+    is_rough = [item.constant is None or item.is_rounded for item in inputs]
+    for i in carry:
+        is_rough[i] |= is_float(equation.invars[i].aval)
+    is_unknown = _reached(body, carry, is_rough)
     if all(is_unknown[i] for i in carry) or equation.effects:
         return [None] * len(carry)
 
@@ -127,11 +120,9 @@ def _with_own_columns(
     widen = eye_array(first, first + added, dtype=np.float32, format="csr")
 
     def widened(item: Value) -> Value:
-        return (
-            Value(Dependence(item.dependence.matrix @ widen, like.limit))
-            if item.dependence
-            else item
-        )
+        if item.dependence is None:
+            return item
+        return Value(Dependence(item.dependence.matrix @ widen, like.limit))
 
     steps, start = list(map(widened, steps)), first
     for place, size in sizes.items():

@@ -14,9 +14,9 @@ from scipy.sparse import csr_array
 from jaxminimax._sparse.detection.dependence import NotSparse
 from jaxminimax._sparse.ldl.ordering import Round, elimination_rounds
 
-# Times in that of one scattered addition, about a nanosecond, as measured on a CPU. That of a stage
-# stands for its time to compile.
-_MULTIPLICATION, _PANEL_ENTRY, _TURN, _STAGE = 0.1, 8, 10_000, 0.12
+# Times on a CPU, in that of one scattered addition, which is about a nanosecond.
+_MULTIPLICATION, _PANEL_ENTRY, _TURN = 0.1, 8, 10_000
+_STAGE = 0.12  # One more stage must save this share of the time, since it takes seconds to compile.
 _MOST_IN_TURN = 2**17  # Entries of a batch of fronts that stays in the cache.
 _MOST_STACKED = 8  # Pivots. Fronts with more go to the library's matrix products.
 
@@ -30,6 +30,11 @@ class Shape(NamedTuple):
     def lanes(self) -> tuple[int, int]:
         """The batch as a first and a last axis. Small fronts fill the processor's vectors by it."""
         return (1, self.batch) if self.pivots <= _MOST_STACKED else (self.batch, 1)
+
+    @property
+    def entries(self) -> int:
+        """Of one front's panel and updates."""
+        return self.pivots * (self.pivots + self.boundary) + self.boundary**2 // 2
 
     def arranged(self, table: np.ndarray) -> np.ndarray:
         """From a row for each front, to the axes: turn, first lane, entry, last lane."""
@@ -69,10 +74,7 @@ class Analysis:
         graph = csr_array((np.ones(rows.size, bool), (rows, columns)), (size, size))
         rounds = list(elimination_rounds(graph + graph.T, partners, limit))
         cost, parts = _cheapest_stages(rounds)
-        if (
-            sum(len(p) * (b.shape[1] + 1) * (b.shape[1] // 2 + p.shape[1]) for _, (p, b) in parts)
-            > limit
-        ):
+        if sum(len(pivots) * shape.entries for shape, (pivots, _) in parts) > limit:
             raise NotSparse(f"would take over {limit:,} entries")
         storage, stages = _Storage(parts, size), []
         for (shape, (_, boundary)), starts in zip(parts, storage.starts, strict=False):
@@ -86,10 +88,8 @@ class Analysis:
             stages.append(Stage(shape, *starts, *map(np.ascontiguousarray, tables)))
         nodes = np.full(storage.diagonal.size + 1, size, np.int32)
         nodes[storage.unknowns[:-1]] = np.arange(size)
-        places = storage.place(rows, columns)
-        return cls(
-            stages, nodes, storage.unknowns[:-1], storage.diagonal, places, storage.entries, cost
-        )
+        unknowns, places = storage.unknowns[:-1], storage.place(rows, columns)
+        return cls(stages, nodes, unknowns, storage.diagonal, places, storage.entries, cost)
 
 
 class _Storage:
@@ -133,10 +133,8 @@ def _cheapest_stages(rounds: list[Round]) -> tuple[float, list[tuple[Shape, Roun
     fixed = _STAGE * sum(_best_shape(row[None])[0] for row in sizes)
     best: list[tuple[float, int, Shape]] = [(0, 0, Shape(0, 0, 0))]
     for stop in range(1, len(rounds) + 1):
-        options = (_best_shape(sizes[start:stop]) for start in range(stop))
-        best.append(
-            min((best[i][0] + fixed + cost, i, shape) for i, (cost, shape) in enumerate(options))
-        )
+        options = enumerate(_best_shape(sizes[start:stop]) for start in range(stop))
+        best.append(min((best[i][0] + fixed + cost, i, shape) for i, (cost, shape) in options))
     parts, stop = [], len(rounds)
     while stop:
         _, start, shape = best[stop]
@@ -149,9 +147,8 @@ def _cheapest_stages(rounds: list[Round]) -> tuple[float, list[tuple[Shape, Roun
 def _best_shape(sizes: np.ndarray) -> tuple[float, Shape]:
     """For rounds with these numbers of pivots, boundary nodes and fronts."""
     k, m, most = sizes.max(axis=0).tolist()
-    front = (
-        m * m / 2 + _PANEL_ENTRY * k * (k + m) + _MULTIPLICATION * k * (4 * k * k + k * m + m * m)
-    )
+    products = k * (4 * k * k + k * m + m * m)
+    front = m * m / 2 + _PANEL_ENTRY * k * (k + m) + _MULTIPLICATION * products
     batches = np.minimum(2 ** np.arange(most.bit_length() + 1), most)
     batches = batches[(batches * (k + m) ** 2 <= _MOST_IN_TURN) | (batches == 1)]
     costs = np.sum(-(-sizes[:, 2:] // batches), axis=0) * (_TURN + batches * front)

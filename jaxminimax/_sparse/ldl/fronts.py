@@ -4,7 +4,7 @@ For a panel `[P B]`, it finds `G P G' = D`. `G` is the inverse of a unit lower t
 blocks of order one and two. Then `Z = D^-1 G B`, and the later nodes lose `(G B)' Z`.
 """
 
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Self
 
@@ -19,7 +19,13 @@ from jaxminimax._core.records import Integer, Record
 # Two pivots `[h a; a c]` are taken one by one if `|h c|` is at least this times `a^2`, as it is for
 # any definite pair. Otherwise their determinant suffers no cancellation.
 _SEPARATE = 0.5
-_MOST_UNROLLED = 8  # Terms of a product that are written out, so that they fuse.
+# Terms of a product: so many are too few for the library, and so many are written out to fuse.
+_FEW_TERMS, _MOST_UNROLLED = 8, 16
+
+_IS_FIRST = np.array([True, False]).reshape(1, 2, 1, 1)  # Of two rows.
+_IS_DIAGONAL = np.eye(2, dtype=bool).reshape(1, 2, 2, 1)
+_slice = partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+_update = partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
 
 
 class Fronts(Record):
@@ -33,7 +39,8 @@ class Fronts(Record):
         k = panel.shape[1]
         start = panel[:, :, :k], jnp.zeros_like(panel[:, :, :2])
         triangle, inverse = lax.fori_loop(0, k // 2, _two_pivots, start)
-        triangle, inverse = map(stored, (triangle, inverse)) if k == 2 else (triangle, inverse)
+        if k == 2:  # XLA drops a loop of one turn, and would fuse its work into each use.
+            triangle, inverse = stored(triangle), stored(inverse)
         reduced = stored(_product(triangle, panel[:, :, k:]))
         multipliers = stored(_divided(inverse, reduced))
         return cls(triangle, inverse, multipliers), _product(reduced, multipliers, 1)
@@ -59,40 +66,32 @@ class Fronts(Record):
 def _two_pivots(turn: Integer, state: tuple[Array, Array]) -> tuple[Array, Array]:
     """Eliminate two rows. Above the diagonal stands what is left of `P`, and below it `G`."""
     matrix, inverses = state
-    j, k = 2 * turn, matrix.shape[1]
-    rows = lax.dynamic_slice_in_dim(matrix, j, 2, axis=1, allow_negative_indices=False)
-    block = lax.dynamic_slice_in_dim(rows, j, 2, axis=2, allow_negative_indices=False)
+    j, k, dtype = 2 * turn, matrix.shape[1], matrix.dtype
+    rows = _slice(matrix, j, 2, axis=1)
+    ratio, inverse = _pivot_block(_slice(rows, j, 2, axis=2))
+
+    # The two rows' own columns become those of `G`, and the other rows gain theirs there.
+    place = jnp.arange(k, dtype=jnp.result_type(j)).reshape(1, 1, k, 1) - j
+    is_own, unit = (place == 0) | (place == 1), jnp.where(_IS_FIRST, place == 0, place == 1)
+    rows = jnp.where(is_own, unit.astype(dtype), rows)
+    rows = stored(rows - jnp.where(_IS_FIRST, 0, ratio * rows[:, :1]))
+    multipliers = stored(jnp.where(place > 1, _divided(inverse, rows), -unit.astype(dtype)))
+    kept = stored(1 - is_own.astype(dtype))
+    matrix = matrix * kept * _transposed(kept)
+    for i in range(2):
+        matrix -= _transposed(multipliers[:, i : i + 1]) * rows[:, i : i + 1]
+    return matrix, _update(inverses, inverse, j, axis=1)
+
+
+def _pivot_block(block: Array) -> tuple[Array, Array]:
+    """The multiple of the first row that the second loses, and the inverse of what remains."""
     h, a, c = block[:, :1, :1], block[:, :1, 1:], block[:, 1:, 1:]
     is_separate = jnp.abs(h * c) >= _SEPARATE * a * a
     ratio = jnp.where(is_separate, a, 0) / jnp.where(is_separate, h, 1)
-    is_first, is_diagonal = (
-        np.arange(2).reshape(1, 2, 1, 1) == 0,
-        np.eye(2, dtype=bool)[None, :, :, None],
-    )
-    pivots, adjugate = (
-        jnp.where(is_first, h, c - ratio * a),
-        jnp.where(is_diagonal, jnp.where(is_first, c, h), -a),
-    )
-    inverse = jnp.where(is_separate, is_diagonal.astype(h.dtype), adjugate) / jnp.where(
-        is_separate, pivots, h * c - a * a
-    )
-
-    place = jnp.arange(k, dtype=jnp.result_type(j)).reshape(1, 1, k, 1) - j
-    is_own, unit = (
-        (place == 0) | (place == 1),
-        (place == jnp.where(is_first, 0, 1).astype(place.dtype)).astype(h.dtype),
-    )
-    rows = jnp.where(is_own, unit, rows)
-    rows = stored(rows - jnp.where(is_first, 0, ratio * rows[:, :1]))
-    multipliers = stored(jnp.where(place > 1, _divided(inverse, rows), -unit))
-    kept = stored(1 - is_own.astype(h.dtype))
-    for i in range(2):
-        matrix = (matrix if i else matrix * kept * _transposed(kept)) - _transposed(
-            multipliers[:, i : i + 1]
-        ) * rows[:, i : i + 1]
-    return matrix, lax.dynamic_update_slice_in_dim(
-        inverses, inverse, j, 1, allow_negative_indices=False
-    )
+    pivots = jnp.where(_IS_FIRST, h, c - ratio * a)
+    adjugate = jnp.where(_IS_DIAGONAL, jnp.where(_IS_FIRST, c, h), -a)
+    top = jnp.where(is_separate, _IS_DIAGONAL.astype(h.dtype), adjugate)
+    return ratio, top / jnp.where(is_separate, pivots, h * c - a * a)
 
 
 def _divided(inverse: Array, rows: Array) -> Array:
@@ -111,12 +110,12 @@ def _transposed(matrices: Array) -> Array:
 def _product(left: Array, right: Array, summed: int = 2) -> Array:
     """`left @ right` or, with the rows `summed`, `left' @ right`."""
     inner = left.shape[summed]
-    if left.shape[3] == 1 and inner > _MOST_UNROLLED:
+    if left.shape[3] == 1 and inner > _FEW_TERMS:
         if summed == 1 and right.shape[2] > 1:  # The faster library takes no transpose.
             left, summed = stored(_transposed(left)), 2
         axes = ((summed,), (1,)), ((0,), (0,))
         return lax.dot_general(left[..., 0], right[..., 0], axes)[..., None]
     left = left if summed == 2 else _transposed(left)
-    if 0 < inner <= 2 * _MOST_UNROLLED:
+    if 0 < inner <= _MOST_UNROLLED:
         return reduce(add, (left[:, :, i : i + 1] * right[:, i : i + 1] for i in range(inner)))
     return jnp.sum(left[:, :, :, None] * right[:, None], axis=2)
