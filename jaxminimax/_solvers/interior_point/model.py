@@ -8,6 +8,7 @@ restoration, the constraints. An equality is one row with no slack.
 
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -86,7 +87,7 @@ class Model(Record):
 
     def with_hessian(self, hessian: Float[Array, "n n"] | SparseMatrix) -> Self:
         hessian = finite_part(hessian)
-        curvature = max_abs(self.x_scale * (abs(hessian) @ self.x_scale))
+        curvature = max_abs(self.x_scale * (jax.tree.map(abs, hessian) @ self.x_scale))
         return self._replace(hessian=hessian, curvature=curvature)
 
     @property

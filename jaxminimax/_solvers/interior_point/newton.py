@@ -9,7 +9,7 @@ For a slack, `D = y / s` and `q = y - target / s`. A row that is held at its lev
 and no `q`, as in the method of multipliers. One that is let go has `D = 0` and `q = y`.
 """
 
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,7 @@ from jaxminimax._core.records import Flag, Record, Scalar
 from jaxminimax._solvers.interior_point.condensed import Condensed
 from jaxminimax._solvers.interior_point.model import Model
 from jaxminimax._sparse.kkt import KKT
-from jaxminimax._sparse.matrix import SparseRows
+from jaxminimax._sparse.matrix import SparseMatrix, SparseRows
 
 
 class PrimalDual(Record):
@@ -67,12 +67,15 @@ class NewtonSystem(Record):
         ratios = jnp.where(held, holding / scale / scale, ratios)
         least = shift + eps * model.unit  # For a variable that no row depends on.
         shifts = sum(model.by_side(ratios), model.per_square(least))
-        parts: tuple[Any, Array, Any, Array, Array]
-        parts = model.hessian, shifts, model.jacobian, ratios[:r], model.leading[:r]
-        if model.structure:
-            kkt = KKT.factorise(model.structure, *parts, model.x_scale, model.unit)
-            return cls(kkt, ratios, shift)
-        return cls(Condensed.factorise(*parts, model.x_scale > 0), ratios, shift)
+        hessian, jacobian, rows = model.hessian, model.jacobian, (ratios[:r], model.leading[:r])
+        if model.structure is None:
+            assert not isinstance(hessian, SparseMatrix)
+            factors = Condensed.factorise(hessian, shifts, jacobian, *rows, model.x_scale > 0)
+            return cls(factors, ratios, shift)
+        assert isinstance(jacobian, SparseRows) and isinstance(hessian, SparseMatrix | None)
+        units = model.x_scale, model.unit
+        kkt = KKT.factorise(model.structure, hessian, shifts, jacobian, *rows, *units)
+        return cls(kkt, ratios, shift)
 
     @property
     def is_convex(self) -> Flag:
