@@ -17,7 +17,7 @@ from jax.extend.core import Literal
 from jaxminimax._black_box.intervals import Interval, propagate
 from jaxminimax._black_box.markers import IN_SOLVE, LIMIT, MEMORIES
 from jaxminimax._black_box.memory import Memory
-from jaxminimax._core.programs import unsliced
+from jaxminimax._core.programs import unsliced, variables
 from jaxminimax._core.records import Flag
 from jaxminimax._xla_cpu import equations
 
@@ -124,10 +124,9 @@ class _Interpreter:
 
 def _alone(jaxpr: Any, equation: Any) -> Any:
     """A program of just this equation."""
-    variables = dict.fromkeys(atom for atom in equation.invars if not isinstance(atom, Literal))
     return jaxpr.replace(
         constvars=[],
-        invars=list(variables),
+        invars=list(dict.fromkeys(variables(equation.invars))),
         outvars=equation.outvars,
         eqns=[equation],
         effects=equation.effects,

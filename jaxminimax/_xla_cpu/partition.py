@@ -4,15 +4,15 @@ On JAX 0.10 even a program that would fit in one is cut. LLVM's time grows faste
 a function, and each kernel is compiled by one thread, so several compile in half the time of one.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any, TypeVar
 
 import jax
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 
-from jaxminimax._core.programs import dependent_outputs, opened
+from jaxminimax._core.programs import dependent_outputs, opened, read
 from jaxminimax._xla_cpu.call import kernel, lane_by_lane
 from jaxminimax._xla_cpu.devices import Flat
 from jaxminimax._xla_cpu.plan import Place, plan
@@ -36,8 +36,7 @@ def as_kernels(function: Callable[[], T], cut: bool = True, in_turn: bool = Fals
     if not kernels_are_on():
         return function()
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    jaxpr = closed.jaxpr
-    jaxpr = simplified(jaxpr.replace(constvars=[], invars=jaxpr.constvars))
+    jaxpr = simplified(opened(closed))
     if not fits(jaxpr):
         run: Flat = partial(_in_pieces, jaxpr, False)
         run = _in_turn(jaxpr, run) if in_turn else run
@@ -68,20 +67,16 @@ def _in_turn(jaxpr: Any, run: Flat) -> Flat:
 def _in_pieces(jaxpr: Any, whole: bool, *inputs: Any) -> list[Any]:
     """Run `jaxpr`. If it is part of a `whole` that fits, it will not be batched."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], inputs, strict=True))
-
-    def read(atoms: Sequence[Any]) -> list[Any]:
-        return [atom.val if isinstance(atom, Literal) else values[atom] for atom in atoms]
-
     for place, piece in plan(jaxpr, whole):
         run: Flat = jaxpr_as_fun(ClosedJaxpr(piece, ()))
         if place is Place.OPENED:
             (piece,) = piece.eqns
-            opened = _open_loop if piece.primitive.name == "while" else _open_branches
-            run = partial(opened, whole, **piece.params)
+            rebuilt = _open_loop if piece.primitive.name == "while" else _open_branches
+            run = partial(rebuilt, whole, **piece.params)
         elif place is Place.KERNEL:
             run = partial(kernel, ClosedJaxpr(piece, ())) if whole else _batchable(piece)
-        values.update(zip(piece.outvars, run(*read(piece.invars)), strict=True))
-    return read(jaxpr.outvars)
+        values.update(zip(piece.outvars, run(*read(values, piece.invars)), strict=True))
+    return read(values, jaxpr.outvars)
 
 
 def _batchable(jaxpr: Any, single: Flat | None = None) -> Flat:
