@@ -18,7 +18,7 @@ class Stagnation(Record):
 
     value: Scalar
     violation: Scalar
-    shortest: Scalar  # The shortest step proposed so far.
+    shortest: Scalar  # The step proposed there. Halving it counts as progress.
     longest: Scalar  # The longest step taken since the mark, that one included.
     stalled_steps: Integer
 
@@ -46,8 +46,7 @@ class Stagnation(Record):
         changed &= taken > epsilon(taken)
         # Towards zero, steps can halve for ever. The stopping test needs them down to `eps^2`.
         changed |= (proposed < self.shortest / 2) & (proposed > epsilon(proposed) ** 3)
-        shortest = jnp.where(reset, proposed, jnp.fmin(self.shortest, proposed))
-        mark = Stagnation(point.value, point.violation, shortest, taken, int32(0))
+        mark = Stagnation(point.value, point.violation, proposed, taken, int32(0))
         waiting = self._replace(
             longest=jnp.maximum(self.longest, taken),
             stalled_steps=self.stalled_steps + int32(taken <= _FASTER * self.longest),
