@@ -9,11 +9,12 @@ PYTHON ?= $(shell for python in python3 python3.14 python3.13 python3.12 python3
 
 # The oldest JAX that pyproject.toml accepts. The newest needs a later Python than that does.
 OLDEST_JAX := $(shell sed -n 's/.*"jax>=\([0-9.]*\)".*/\1/p' pyproject.toml)
+OLDEST_LLVMLITE := $(shell sed -n 's/.*"llvmlite>=\([0-9.]*\).*/\1/p' pyproject.toml)
 NEW_PYTHON ?= $(or $(shell for python in python3.14 python3.13 python3.12 python3; do \
 	$$python -c 'import sys; sys.exit(sys.version_info < (3, 12))' 2>/dev/null \
 	&& echo $$python && break; done),$(VENV)/python/bin/python)
-DEFAULTS_TESTS := tests/solvers/test_default_solver.py tests/xla_cpu/test_kernels.py \
-	-k "release_of_jax or transformer or hs43 or infeasible"
+DEFAULTS_TESTS := tests/solvers/test_default_solver.py tests/kernels \
+	-k "kernels or transformer or hs43 or infeasible"
 
 .PHONY: demo test test-all test-defaults lint docs
 # Two runs of pip must not write to one environment together.
@@ -58,7 +59,8 @@ $(VENV)/.installed-%: pyproject.toml | $(BIN)/pip
 
 $(VENV)/oldest/.installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m venv $(@D)
-	$(@D)/bin/python -m $(INSTALL) . pytest pytest-xdist jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX)
+	$(@D)/bin/python -m $(INSTALL) . pytest pytest-xdist jax==$(OLDEST_JAX) jaxlib==$(OLDEST_JAX) \
+		'llvmlite==$(OLDEST_LLVMLITE).*'
 	touch $@
 
 $(VENV)/newest/.installed: pyproject.toml | $(filter $(VENV)/%,$(NEW_PYTHON))

@@ -12,10 +12,7 @@ import pytest
 QUICK = "--xla_backend_optimization_level=0 --xla_llvm_disable_expensive_passes=true"
 if version("jaxlib").startswith("0.10."):
     QUICK += " --xla_cpu_use_fusion_emitters=false"
-IS_QUICK = os.environ.setdefault("XLA_FLAGS", QUICK) == QUICK
-# Kernels add a third to the time to compile. A quick run keeps them for the tests that are about
-# them, and for every solver's contract.
-WITH_KERNELS = {"xla_cpu", "multistart", "test_contract.py", "test_interface.py"}
+os.environ.setdefault("XLA_FLAGS", QUICK)
 
 import jax  # noqa: E402
 
@@ -39,11 +36,3 @@ def _forget_compilations():
     yield
     jax.clear_caches()
     gc.collect()
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _kernels(request):
-    with pytest.MonkeyPatch.context() as patch:
-        if IS_QUICK and WITH_KERNELS.isdisjoint(request.path.parts[-2:]):
-            patch.setenv("JAXMINIMAX_KERNELS", "0")
-        yield

@@ -9,6 +9,7 @@ from jaxminimax._black_box.box import black_box
 from jaxminimax._continuum.domain import Continuum
 from jaxminimax._driver.history import History
 from jaxminimax._driver.status import Status
+from jaxminimax._kernels import kernel_status
 from jaxminimax._multistart.result import MultistartResult
 from jaxminimax._multistart.solve import multistart
 from jaxminimax._multistart.starts import spread_starts
@@ -59,6 +60,7 @@ __all__ = [
     "bandler_charalambous",
     "black_box",
     "goal_attain",
+    "kernel_status",
     "minimax",
     "multistart",
     "plot",

@@ -11,7 +11,7 @@ PACKAGE = pathlib.Path(jmm.__file__).parent
 # From the bottom up. A part may import only from its own folder and from earlier layers.
 LAYERS = [
     ["_core"],
-    ["_xla_cpu"],
+    ["_kernels"],
     ["_black_box", "_sharding", "_sparse"],
     ["_problem"],
     ["_qp"],

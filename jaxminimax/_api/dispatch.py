@@ -16,10 +16,10 @@ from jaxminimax._driver.loop import Driver
 from jaxminimax._driver.progress_bar import solve_with_bar
 from jaxminimax._driver.state import RawResult
 from jaxminimax._driver.status import Status
+from jaxminimax._kernels import as_kernels
 from jaxminimax._solvers.base import Solver
 from jaxminimax._solvers.choice import first_solver
 from jaxminimax._solvers.sqp.dense import SQP
-from jaxminimax._xla_cpu import as_kernels, lanes_in_turn
 
 _FIRST_BUDGET = 200  # Steps. `InteriorPoint` seldom succeeds later than this.
 # From this many variables, a CPU gains nothing by running the lanes of a batch together. Nor
@@ -38,8 +38,8 @@ def solve(spec: SolveSpec, driver: Driver, x0: Any) -> RawResult:
     def run(on_cpu: bool, spec: SolveSpec, driver: Driver, x: Array) -> RawResult:
         first = first_solver(driver.problem, on_cpu) if chooses else None
         whole = partial(partial(_in_two_stages, first) if first else _alone, spec, driver, x)
-        if driver.problem.sparsity:  # Its scatters would leave kernels too small to pay.
-            return with_opaque_constants(partial(lanes_in_turn, whole))
+        if driver.problem.sparsity:
+            return with_opaque_constants(partial(as_kernels, whole, in_turn=True))
         return as_kernels(whole, in_turn=x.size >= _LEAST_IN_TURN or bool(driver.problem.blocks))
 
     return by_platform(partial(run, True), partial(run, False), spec, driver, x)

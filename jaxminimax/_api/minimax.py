@@ -11,6 +11,7 @@ from jaxminimax._api.solution import Solution
 from jaxminimax._continuum.members import Members
 from jaxminimax._core.pytrees import numbers_and_statics
 from jaxminimax._core.static import has_static, unwrap_static
+from jaxminimax._kernels import as_one_kernel
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.on_mesh import on_mesh
 from jaxminimax._solvers.base import Solver
@@ -133,4 +134,4 @@ def _solve(spec: SolveSpec, x0: Any) -> Solution:
     def solve(problem: FlatProblem, spec: SolveSpec, x0: Any) -> Solution:
         return build_solution(problem, dispatch.solve(spec, spec.driver(problem), x0))
 
-    return on_mesh(solve, spec.problem(x0), spec, x0)
+    return as_one_kernel(lambda: on_mesh(solve, spec.problem(x0), spec, x0))

@@ -17,9 +17,8 @@ from jax.extend.core import Literal
 from jaxminimax._black_box.intervals import Interval, propagate
 from jaxminimax._black_box.markers import IN_SOLVE, LIMIT, MEMORIES
 from jaxminimax._black_box.memory import Memory
-from jaxminimax._core.programs import unsliced, variables
+from jaxminimax._core.programs import equations, unsliced, variables
 from jaxminimax._core.records import Flag
-from jaxminimax._xla_cpu import equations
 
 
 class _Value(NamedTuple):

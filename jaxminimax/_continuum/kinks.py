@@ -71,7 +71,7 @@ class Kinks(Record):
 
 
 def _highest(heights: Float[Array, " rows"]) -> Int[Array, " k"]:
-    """Distinct rows, the highest first. No kernel of `_xla_cpu` could hold `top_k`."""
+    """Distinct rows, the highest first."""
     numbers = jnp.arange(heights.size, dtype=jnp.int32)
 
     def take(left: Array, _: None) -> tuple[Array, Array]:

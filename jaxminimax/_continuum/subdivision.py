@@ -3,8 +3,6 @@
 Every round samples the same number of pieces, in ascending order. The first are the cells. A piece
 that its samples resolve is kept if it holds a peak, and else dropped. The others are split, and
 share the room that is left. So a smooth function takes one round, and a cusp about ten.
-
-Nothing is sorted or scattered, since no kernel of `_xla_cpu` could hold that.
 """
 
 import math

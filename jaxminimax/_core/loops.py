@@ -33,7 +33,7 @@ def are_loops_in_blocks() -> bool:
     return _IN_BLOCKS.get()
 
 
-def while_loop(going: Callable[[T], Array], body: Callable[[T], T], start: T, block: int) -> T:
+def while_loop(going: Callable[[T], Array], body: Callable[[T], T], start: T, block: int = 1) -> T:
     """`lax.while_loop`, whose condition an accelerator waits for once in `block` turns."""
     if block == 1 or not are_loops_in_blocks():
         return lax.while_loop(going, body, start)

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 from jaxtyping import Bool, Float, Int
 
@@ -70,15 +72,28 @@ def finite_part(tree: T) -> T:
 
 def select(condition: Flag, if_true: T, if_false: T) -> T:
     """`jnp.where` over two pytrees of one structure."""
-    # XLA copies cheap operations into each use, so it would compile all the logic behind
-    # `condition` once for each leaf. A square root is not cheap, and stops that.
-    condition = jnp.sqrt(condition.astype(jnp.float32)) > 0
+    condition = stored(condition)  # Or XLA would compile all the logic behind it for each leaf.
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def stored(values: Array) -> Array:
-    """`values`, computed once. XLA copies cheap operations into each use, but never a division."""
+    """`values`, computed once."""
+    return _stored.bind(values)
+
+
+def _costly_identity(values: Array) -> Array:
+    """XLA copies cheap operations into each use, but never a division or a root."""
+    if values.dtype == bool:
+        return jnp.sqrt(values.astype(jnp.float32)) > 0
     return values / jnp.where(jnp.isnan(values), 2, jnp.ones_like(values))
+
+
+_stored = Primitive("stored")
+_stored.def_impl(lambda values: values)
+_stored.def_abstract_eval(lambda kind: kind)
+ad.deflinear2(_stored, lambda cotangent, _: [cotangent])
+batching.defvectorized(_stored)
+mlir.register_lowering(_stored, mlir.lower_fun(_costly_identity, multiple_results=False))
 
 
 @jax.jit

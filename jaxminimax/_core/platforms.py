@@ -73,6 +73,8 @@ def _chosen(is_cpu: bool, *inputs: Any, traced: ClosedJaxpr, other: Flat, for_cp
 
 _choice = Primitive("by_platform")
 _choice.multiple_results = True
+# Any high-level primitive in its program, such as `searchsorted`, is expanded only on lowering.
+_choice.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 _choice.def_impl(lambda *inputs, traced, **_: jaxpr_as_fun(traced)(*inputs))
 _choice.def_effectful_abstract_eval(lambda *_, traced, **__: (traced.out_avals, traced.effects))
 batching.fancy_primitive_batchers[_choice] = _batched

@@ -1,13 +1,13 @@
 """Traced programs, in a form that is the same on every release of JAX."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import compress
 from typing import Any, TypeVar
 
 import jax
 from jax import lax
 from jax.core import eval_jaxpr
-from jax.extend.core import Literal
+from jax.extend.core import Literal, jaxprs_in_params
 from jax.tree_util import Partial
 
 T = TypeVar("T")
@@ -46,6 +46,14 @@ def with_opaque_constants(function: Callable[[], T]) -> T:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     outputs = eval_jaxpr(opened(closed), (), *map(lax.optimization_barrier, closed.consts))
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Every equation of `jaxpr` and of the programs nested in it."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
 
 
 def variables(atoms: Sequence[Any]) -> list[Any]:

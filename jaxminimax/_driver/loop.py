@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxminimax._core.loops import while_loop
 from jaxminimax._core.numerics import full_precision, int32, max_abs, select
 from jaxminimax._core.records import Flag, Integer, Record, Scalar, static
 from jaxminimax._driver.divergence import divergence_bound
@@ -24,7 +25,6 @@ from jaxminimax._problem.faults import Fault, find_faults
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import KKTPoint, MatrixIterate
 from jaxminimax._solvers.base import Solver, WarmStart
-from jaxminimax._xla_cpu import packed_while_loop
 
 _SHORTER = 30  # After a test that fails, the next waits for a step this many times shorter.
 _BLOCK = 4  # Steps between an accelerator's waits for the host.
@@ -48,11 +48,11 @@ class Driver(Record):
             return run.running & ((run.steps < until) | run.is_in(Phase.START))
 
         def steps_and_test(run: DriverState) -> DriverState:
-            run = packed_while_loop(lambda run: going(run) & ~run.is_due, advance, run, _BLOCK)
+            run = while_loop(lambda run: going(run) & ~run.is_due, advance, run, _BLOCK)
             return self.judge(run)
 
         advance = partial(self.advance, linearize=self.solver._linearizer(self.problem))
-        end = packed_while_loop(going, steps_and_test, run)
+        end = while_loop(going, steps_and_test, run)
         if self.verbose:
             log_end(run, end)
         return end

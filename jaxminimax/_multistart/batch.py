@@ -12,9 +12,9 @@ from jaxtyping import Float
 from jaxminimax._core.numerics import int32
 from jaxminimax._driver.loop import Driver
 from jaxminimax._driver.state import RawResult
+from jaxminimax._kernels import as_kernels, fits_one_kernel
 from jaxminimax._multistart.pool import Notify, Pool, Start, raw_result, refilling
 from jaxminimax._multistart.sizes import check_lanes, default_lanes
-from jaxminimax._xla_cpu import as_kernels, fits_one_kernel
 
 
 def solve_all(
@@ -38,7 +38,7 @@ def solve_all(
 
     def in_turn(starts: Array) -> RawResult:
         if fits:
-            return as_kernels(lambda: lax.map(traced_once, starts), cut=False)
+            return as_kernels(lambda: lax.map(traced_once, starts))
         return lax.map(lambda x: as_kernels(lambda: solve(x)), starts)
 
     if notify is None:

@@ -14,7 +14,7 @@ _LARGEST_JOINED = 2**12  # Copying a larger array costs more than passing it by 
 
 @dataclass(frozen=True, eq=False)
 class Packing:
-    """Which leaves each buffer holds. No buffer is empty: XLA aborts if a kernel is donated one."""
+    """Which leaves each buffer holds. An empty leaf is in none."""
 
     structure: Any
     shapes: list[jax.ShapeDtypeStruct]

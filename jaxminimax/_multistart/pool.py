@@ -12,13 +12,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from jaxminimax._core.loops import while_loop
 from jaxminimax._core.numerics import int32, select
 from jaxminimax._core.records import Integer, Record
 from jaxminimax._driver.log import log_end
 from jaxminimax._driver.loop import Driver
 from jaxminimax._driver.state import DriverState, RawResult
 from jaxminimax._driver.status import Status
-from jaxminimax._xla_cpu import as_kernels, packed_while_loop
+from jaxminimax._kernels import as_kernels
 
 Start = Callable[[Array], DriverState]
 Notify = Callable[[Array], None] | None  # Told how many starts are done.
@@ -56,7 +57,7 @@ def until_tested(
     Returns the run, the turns that are left, and its result. It pauses if none are left.
     """
     before = select(run.running, run, start(x))
-    run, turns = packed_while_loop(
+    run, turns = while_loop(
         lambda carry: carry[0].is_stepping & (carry[1] > 0),
         lambda carry: (driver.advance(carry[0]), carry[1] - 1),
         (before, turns),

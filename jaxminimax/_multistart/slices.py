@@ -24,12 +24,12 @@ from jaxtyping import Float
 from jaxminimax._core.numerics import int32
 from jaxminimax._core.records import Record, static
 from jaxminimax._driver.loop import Driver
+from jaxminimax._kernels import as_kernels, fits_one_kernel
 from jaxminimax._multistart.batch import in_blocks
 from jaxminimax._multistart.packed import Packing
 from jaxminimax._multistart.pool import Notify, Pool, Start, one_by_one, refilling, until_tested
 from jaxminimax._multistart.sizes import check_lanes, default_lanes
 from jaxminimax._multistart.threads import calls_python, in_threads
-from jaxminimax._xla_cpu import as_kernels, fits_one_kernel
 
 _SLICE_SECONDS = 0.1  # Hundreds of times the cost of a call, and still prompt if the pace drops.
 _MOST_GROWTH = 16  # A few cheap turns, as of starts that fail at once, say little of the pace.
@@ -100,7 +100,7 @@ class Work(Record):
             return as_kernels(partial(go_on, *own))
 
         def in_one_kernel(*state: Any) -> Any:
-            return as_kernels(partial(resume, *state), cut=False)
+            return as_kernels(partial(resume, *state))
 
         packed = packing.pack(empty)
         closed = jax.make_jaxpr(in_one_kernel if fits else resume)(shares[0], packed, int32(0))

@@ -12,8 +12,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from jaxminimax._core.programs import equations
 from jaxminimax._driver.loop import Driver
-from jaxminimax._xla_cpu import equations
 
 S = TypeVar("S")
 T = TypeVar("T")

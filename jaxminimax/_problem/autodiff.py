@@ -11,8 +11,8 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Float
 
 from jaxminimax._core.numerics import DENSE_LIMIT
+from jaxminimax._core.programs import equations
 from jaxminimax._problem.constant_parts import at_identity
-from jaxminimax._xla_cpu import equations, fits, is_small
 
 # What JAX raises on reversing a `while_loop`, or a foreign call that has only a forward rule.
 _NO_REVERSE_MODE = (ValueError, NotImplementedError)
@@ -22,19 +22,14 @@ class Modes(NamedTuple):
     """What a program's operations mean for its derivatives."""
 
     reverse_only: bool  # A `custom_vjp` has no forward mode.
-    gathers: bool  # Reversed, a gather is a scatter, which no kernel can hold.
-    # Whether a small Jacobian is best built one vector at a time. Batched, a kernel would repeat
-    # the function's sines for each vector, and could not hold the products of matrices.
-    in_turn: bool
     has_rules: bool  # A custom derivative rule may hold what JAX can trace, but cannot run.
 
     @classmethod
     def of(cls, jaxpr: Any) -> Self:
         names = _operations(jaxpr)
-        in_turn = "dot_general" in names or fits(jaxpr)
         reverse_only = "custom_vjp_call" in names
         has_rules = reverse_only or "custom_jvp_call" in names
-        return cls(reverse_only, "gather" in names, in_turn, has_rules)
+        return cls(reverse_only, has_rules)
 
 
 def jacobian(
@@ -45,21 +40,18 @@ def jacobian(
 ) -> tuple[Float[Array, " k"], Float[Array, "k n"]]:
     """The value and Jacobian of a function with `outputs` entries, by default as many as `x`."""
     outputs = x.size if outputs is None else outputs
-    small = is_small(outputs * x.size, x.size**2)
-    in_turn = small and modes.in_turn
     if modes.reverse_only:
-        return _reverse(function, x, in_turn)
-    if outputs < x.size and not (small and modes.gathers):
+        return _reverse(function, x)
+    if outputs < x.size:
         try:
-            return _reverse(function, x, in_turn)
+            return _reverse(function, x)
         except _NO_REVERSE_MODE:
             if x.size**2 > DENSE_LIMIT:
                 raise
     basis = jnp.eye(x.size, dtype=x.dtype)
-    if not in_turn:
-        with suppress(NotImplementedError):  # A simulator's callback that cannot be batched.
-            columns = jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 1))
-            return columns(basis) if small else at_identity(columns, basis)
+    with suppress(NotImplementedError):  # A simulator's callback that cannot be batched.
+        columns = jax.vmap(lambda v: jax.jvp(function, (x,), (v,)), out_axes=(None, 1))
+        return at_identity(columns, basis)
     value, push = jax.linearize(function, x)
     return value, lax.map(push, basis).T
 
@@ -133,14 +125,11 @@ def _operations(jaxpr: Any) -> set[str]:
     return {equation.primitive.name for equation in equations(jaxpr)}
 
 
-def _reverse(function: Callable[[Array], Array], x: Array, in_turn: bool) -> tuple[Array, Array]:
+def _reverse(function: Callable[[Array], Array], x: Array) -> tuple[Array, Array]:
     value, pull = jax.vjp(function, x)
     basis = jnp.eye(value.size, dtype=x.dtype)
     if value.size == 1:
         return value, pull(basis[0])[0][None]
-    if not in_turn:
-        try:
-            return value, jax.vmap(pull)(basis)[0]
-        except NotImplementedError:  # A simulator's callback that cannot be batched.
-            pass
+    with suppress(NotImplementedError):  # A simulator's callback that cannot be batched.
+        return value, jax.vmap(pull)(basis)[0]
     return value, lax.map(pull, basis)[0]

@@ -8,7 +8,6 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from jaxminimax._problem.blocks import Block, outputs_of
-from jaxminimax._xla_cpu import is_small
 
 
 class Fault(enum.IntEnum):
@@ -36,10 +35,7 @@ def find_faults(
             jnp.where(jnp.isinf(jacobian), _code(Fault.INFINITE_GRADIENT), codes), axis=1
         )
 
-    if is_small(jacobian.size):
-        slopes = of_gradients()
-    else:
-        slopes = lax.cond(jnp.isfinite(jnp.sum(jacobian)), lambda: none, of_gradients)
+    slopes = lax.cond(jnp.isfinite(jnp.sum(jacobian)), lambda: none, of_gradients)
     is_bad = jnp.where(is_absent, slopes == int(Fault.INFINITE_GRADIENT), ~jnp.isfinite(outputs))
     return jnp.where(is_bad, _code(Fault.VALUE), jnp.where(is_absent, _code(Fault.NONE), slopes))
 

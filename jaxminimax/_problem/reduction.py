@@ -50,8 +50,7 @@ class Reduction(Record):
         """Its solution has the right derivatives up to the order `2 sweeps`."""
         program = problem.functions.program
         eq = Layout.of(jnp.zeros(problem.equalities + self.couplings))
-        modes = program.modes._replace(gathers=False)  # No kernel could hold it in any mode.
-        program = dataclasses.replace(program, outputs=program.outputs._replace(eq=eq), modes=modes)
+        program = dataclasses.replace(program, outputs=program.outputs._replace(eq=eq))
         return problem._replace(
             functions=_Reduced(problem.functions.constants, program, self, sweeps)
         )

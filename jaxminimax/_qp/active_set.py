@@ -127,7 +127,7 @@ def _excess(
 def _minimise_on_working_set(
     subproblem: Subproblem, working: WorkingSet
 ) -> tuple[WorkingSet, Array, Array, Array]:
-    rows = working.gather(subproblem.rows)
+    rows = working.rows_of(subproblem)
     z = -working.weights @ rows
     linearised = working.gather(subproblem.offsets) + rows @ z
     excess = _excess(subproblem, working, working.indices, linearised, linearised)

@@ -16,7 +16,7 @@ from jaxminimax._qp.working_set import WorkingSet
 
 # A QR factorisation pays from this many slots on, if the guess fills this share of them.
 _MANY_SLOTS, _WELL_FILLED = 64, 1 / 8
-_MANY_LARGE_SLOTS = 16  # The same for rows that no kernel can hold.
+_MANY_LARGE_SLOTS = 16  # The same for `RepeatedRows`, which are costly to gather.
 _BLOCK = 8
 
 

@@ -12,7 +12,6 @@ from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import Iterate
 from jaxminimax._qp.elastic import cancel_equality_pairs, elastic, with_slack_row
 from jaxminimax._qp.subproblem import DualMethod, DualSolution, Subproblem
-from jaxminimax._xla_cpu import matmul
 
 
 class QPModel(Record):
@@ -53,7 +52,7 @@ class QPModel(Record):
 
     def whiten(self, gradients: Float[Array, "r n"]) -> Float[Array, "r n"]:
         if self.factor.ndim == 2:
-            return matmul(gradients, self.factor)
+            return gradients @ self.factor
         return gradients * self.factor[None, :]
 
     def unwhiten(self, z: Float[Array, " n"]) -> Float[Array, " n"]:

@@ -9,10 +9,9 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
-from jaxminimax._core.numerics import concatenate, epsilon, int32, max_abs, safe_divide
+from jaxminimax._core.numerics import concatenate, epsilon, max_abs, safe_divide
 from jaxminimax._core.records import Flag
 from jaxminimax._problem.flat_problem import FlatProblem
-from jaxminimax._xla_cpu import is_small
 
 # `mu = sqrt(eps)`. With less, the first steps would chase tiny gains along the weakest directions,
 # and the large coefficients that result would raise the rounding errors above those gains.
@@ -39,33 +38,12 @@ def whitened(
         columns = safe_divide(rows, largest[None, :])
         norms = jnp.linalg.norm(columns, axis=0)
         damping = jnp.where(largest > 0, epsilon(rows) ** _DAMPING_POWER * norms, 1)
-        basis, inverse = _orthogonalised(concatenate([columns, jnp.diag(damping)]))
-        basis = basis[: len(rows)]
+        triangle = jnp.linalg.qr(concatenate([columns, jnp.diag(damping)]), mode="r")
+        inverse = solve_triangular(triangle, identity)
+        basis = columns @ inverse
         before, after = (jnp.max(jnp.linalg.norm(table, axis=1)) for table in (rows, basis))
         stretch = safe_divide(before, after)
         factor = safe_divide(stretch, largest)[:, None] * inverse
         return jnp.array(False), stretch * basis, jnp.where(largest[:, None] > 0, factor, identity)
 
     return lax.while_loop(lambda state: state[0], factorise, (needed, rows, identity))[1:]
-
-
-def _orthogonalised(matrix: Array) -> tuple[Array, Array]:
-    """`Q` and `R^-1`."""
-    n = matrix.shape[1]
-    identity = jnp.eye(n, dtype=matrix.dtype)
-    if not is_small(matrix.size):
-        inverse = solve_triangular(jnp.linalg.qr(matrix, mode="r"), identity)
-        return matrix @ inverse, inverse
-
-    def orthogonalise(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        """Gram and Schmidt's method, twice for accuracy, in a form that a kernel can hold."""
-        basis, inverse = state
-        column, combination = matrix @ identity[k], identity[k]
-        for _ in range(2):
-            overlaps = column @ basis
-            column, combination = column - basis @ overlaps, combination - inverse @ overlaps
-        place = identity[k] / jnp.linalg.norm(column)
-        return basis + jnp.outer(column, place), inverse + jnp.outer(combination, place)
-
-    start = jnp.zeros_like(matrix), jnp.zeros_like(identity)
-    return lax.fori_loop(int32(0), int32(n), orthogonalise, start)

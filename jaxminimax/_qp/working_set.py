@@ -18,8 +18,6 @@ from jaxminimax._core.records import Flag, Integer, Record, Scalar
 from jaxminimax._core.repeated_rows import RepeatedRows
 from jaxminimax._qp.subproblem import Subproblem
 
-_MOST_COMPARED = 4095  # Pairs of a row and a slot. No kernel holds more.
-
 
 class RowProjection(Record):
     """A row as `coordinates @ working rows + residual`, the residual normal to their hull."""
@@ -44,13 +42,17 @@ class WorkingSet(Record):
             return jnp.where(self.indices[:, None] >= 0, table[self.indices], 0)
         return table.at[self.indices].get(mode="fill", fill_value=0, wrap_negative_indices=False)
 
+    def rows_of(self, subproblem: Subproblem) -> Float[Array, "slots k"]:
+        """The members' rows. An empty slot repeats one, to which `inverse` gives no weight."""
+        members = jnp.where(self.indices >= 0, self.indices, jnp.max(self.indices))
+        if isinstance(subproblem.rows, RepeatedRows):
+            return subproblem.rows[members]
+        return subproblem.rows.at[members].get(mode="clip", wrap_negative_indices=False)
+
     def scatter_weights(self, rows: int) -> Float[Array, " {rows}"]:
-        """The weight of each of the `rows`. A small scatter takes a form that a kernel can hold."""
-        if rows * self.indices.size > _MOST_COMPARED:
-            places = jnp.zeros(rows, self.weights.dtype).at[self.indices]
-            return places.add(self.weights, mode="drop", wrap_negative_indices=False)
-        holds = jnp.arange(rows, dtype=jnp.int32)[:, None] == self.indices[None, :]
-        return jnp.sum(jnp.where(holds, self.weights[None, :], 0), axis=1)
+        """The weight of each of the `rows`."""
+        places = jnp.zeros(rows, self.weights.dtype).at[self.indices]
+        return places.add(self.weights, mode="drop", wrap_negative_indices=False)
 
     def normalised(self, subproblem: Subproblem) -> Self:
         """Make the weights sum to one on each simplex."""
@@ -83,7 +85,7 @@ class WorkingSet(Record):
     def project(
         self, subproblem: Subproblem, norms: Float[Array, " duals"], row: Integer
     ) -> RowProjection:
-        rows = self.gather(subproblem.rows)
+        rows = self.rows_of(subproblem)
         origin = jnp.where(self.same_simplex(subproblem, row), self.weights, 0)
         origin = safe_divide(origin, jnp.sum(origin))
         shift = self.inverse @ (subproblem.rows[row] - origin @ rows)

@@ -8,10 +8,9 @@ from functools import cache
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Jaxpr
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxprs_in_params
 
 from jaxminimax._sharding.retype import placement, retype
-from jaxminimax._xla_cpu.support import nested
 
 # `shard_map` marks where a shared value meets one that varies. Reversed, the mark is a sum.
 _MARK_AND_SUM = ("pvary", "psum_invariant")
@@ -65,5 +64,5 @@ def _steps(equations: list[Any]) -> Iterator[Any]:
     for equation in equations:
         if equation.primitive.name != "shard_map":
             yield equation
-            for inner in nested(equation):
+            for inner in jaxprs_in_params(equation.params):
                 yield from _steps(inner.eqns)

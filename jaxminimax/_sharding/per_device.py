@@ -8,7 +8,6 @@ input that devices share is copied outside the operation, so JAX sums its gradie
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from itertools import compress
 from typing import Any, TypeVar
 
 import jax
@@ -18,10 +17,11 @@ from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jax.sharding import AbstractMesh, ManualAxisType, NamedSharding, PartitionSpec
 
+from jaxminimax._core.calls import jvp_of_call, pruned_call, transpose_of_call
 from jaxminimax._core.meshes import is_sharded, mesh_of, varied, varying_axes
+from jaxminimax._core.programs import equations
 from jaxminimax._sharding.collectives import without_sums
 from jaxminimax._sharding.retype import as_plain, plain, plain_context, retyped
-from jaxminimax._xla_cpu import equations
 
 T = TypeVar("T")
 Grid = tuple[tuple[str, ...], ...]  # For each leading axis of the operands, its axes of the mesh.
@@ -107,78 +107,19 @@ def _batched(
         return list(map(joined, outputs)), [at] * len(outputs)
 
 
-def _merged(chosen: Sequence[bool], picked: Sequence[Any], others: Sequence[Any]) -> list[Any]:
-    """`others`, with the next of `picked` in each place that is `chosen`."""
-    supply = iter(picked)
-    return [next(supply) if is_new else old for is_new, old in zip(chosen, others, strict=True)]
-
-
 def _jvp(inputs: Any, tangents: Any, program: ClosedJaxpr, **where: Any) -> tuple[list, list]:
-    """One operation for the results, and one that is linear, so that it can be transposed."""
-    moves = [not isinstance(tangent, ad.Zero) for tangent in tangents]
-    is_real = [jnp.issubdtype(kind.dtype, jnp.inexact) for kind in program.out_avals]
-    types: list[Any] = []  # Of the residuals. Those of the user's functions are not plain.
-
-    def linearized(*inputs: Any) -> tuple[list[Any], Any]:
-        def run(*moving: Any) -> tuple[list[Any], list[Any]]:
-            outputs = jaxpr_as_fun(program)(*_merged(moves, moving, inputs))
-            return list(compress(outputs, is_real)), outputs
-
-        _, push, outputs = jax.linearize(run, *compress(inputs, moves), has_aux=True)
-        types.extend(map(jax.typeof, jax.tree.leaves(push)))
-        return outputs, jax.tree.map(as_plain, push)
-
-    outputs, push = _call(linearized, inputs, **where)
-    residuals, structure = jax.tree.flatten(push)
-
-    def linear(*arrays: Any) -> list[Any]:
-        push = jax.tree.unflatten(structure, map(retyped, arrays, types))
-        return push(*arrays[len(types) :])
-
-    pushed = _call(linear, [*residuals, *compress(tangents, moves)], **where)
-    zeros = [ad.Zero(jax.typeof(output).to_tangent_aval()) for output in outputs]
-    return outputs, _merged(is_real, pushed, zeros)
+    """The residuals of the user's functions are not plain."""
+    return jvp_of_call(partial(_call, **where), program, inputs, tangents, as_plain, retyped)
 
 
-def _transposed(
-    cotangents: Any, *inputs: Any, program: ClosedJaxpr, mesh: AbstractMesh, grid: Grid
-) -> list[Any]:
-    is_linear = list(map(ad.is_undefined_primal, inputs))
-    is_known = [not linear for linear in is_linear]
-    is_pulled = [not isinstance(cotangent, ad.Zero) for cotangent in cotangents]
-    known, nothing = list(compress(inputs, is_known)), [None] * len(inputs)
-    if not any(is_pulled):
-        return nothing
-
-    def pull(*arrays: Any) -> tuple:
-        def push(*linear: Any) -> list[Any]:
-            operands = _merged(is_linear, linear, _merged(is_known, arrays, nothing))
-            return list(compress(jaxpr_as_fun(program)(*operands), is_pulled))
-
-        transpose = jax.linear_transpose(push, *compress(program.in_avals, is_linear))
-        return transpose(list(arrays[len(known) :]))
-
+def _transposed(cotangents: Any, *inputs: Any, program: ClosedJaxpr, **where: Any) -> list[Any]:
     def placed(cotangent: Any, primal: Any) -> Any:
-        return (
-            jax.reshard(cotangent, primal.aval.sharding) if is_sharded(primal.aval) else cotangent
-        )
+        if cotangent is None or not is_sharded(primal.aval):
+            return cotangent
+        return jax.reshard(cotangent, primal.aval.sharding)
 
-    pulled = _call(pull, [*known, *compress(cotangents, is_pulled)], mesh, grid)
-    return _merged(is_linear, list(map(placed, pulled, compress(inputs, is_linear))), nothing)
-
-
-def _pruned(is_used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
-    """Drop what nothing reads, such as the linear solve where only `value` is differentiated."""
-    equation = rest[-1]  # Later releases of JAX pass more before it.
-    if not any(is_used) and not equation.effects:
-        return [False] * len(equation.invars), None
-    program = equation.params["program"]
-    jaxpr, is_read = partial_eval.dce_jaxpr(program.jaxpr, is_used, instantiate=False)
-    return is_read, equation.replace(
-        invars=list(compress(equation.invars, is_read)),
-        outvars=list(compress(equation.outvars, is_used)),
-        params={**equation.params, "program": ClosedJaxpr(jaxpr, program.consts)},
-    )
+    pulled = transpose_of_call(partial(_call, **where), program, cotangents, inputs)
+    return list(map(placed, pulled, inputs))
 
 
 def _expanded(*inputs: Any, program: ClosedJaxpr, mesh: AbstractMesh, grid: Grid) -> list[Any]:
@@ -223,10 +164,12 @@ def _eagerly(*inputs: Any, **parameters: Any) -> list[Any]:
 
 _per_device = Primitive("per_device")
 _per_device.multiple_results = True
+# Any high-level primitive in its program, such as `searchsorted`, is expanded only on lowering.
+_per_device.is_high = lambda *_, **__: False  # type: ignore[method-assign]
 _per_device.def_impl(_eagerly)
 _per_device.def_effectful_abstract_eval(_result_types)
 ad.primitive_jvps[_per_device] = _jvp
 ad.primitive_transposes[_per_device] = _transposed
 batching.primitive_batchers[_per_device] = _batched
-partial_eval.dce_rules[_per_device] = _pruned
+partial_eval.dce_rules[_per_device] = pruned_call
 mlir.register_lowering(_per_device, mlir.lower_fun(_expanded))

@@ -17,9 +17,9 @@ from jaxminimax._driver.history import History
 from jaxminimax._driver.loop import Driver
 from jaxminimax._driver.state import DriverState, WarmStartData
 from jaxminimax._driver.status import Status
+from jaxminimax._kernels import as_kernels
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.on_mesh import on_mesh
-from jaxminimax._xla_cpu import as_kernels
 
 
 class OldRun(Record):
@@ -90,9 +90,10 @@ def migrated(spec: SolveSpec, state: StepperState) -> StepperState:
     old = state._run
     if not isinstance(old, OldRun):
         return state
-    state = advanced(spec, _restarted(spec, state, old), 0)
-    # The start has been recorded as a step of length zero.
-    return state._replace(_run=state._run._replace(history=old.history if spec.history else None))
+    new = advanced(spec, _restarted(spec, state, old), 0)
+    # The start has been evaluated anew, with other rounding, and recorded as a step of length zero.
+    run = new._run._replace(outputs=old.outputs, history=old.history if spec.history else None)
+    return new._replace(value=state.value, violation=state.violation, _run=run)
 
 
 @compiled

@@ -8,9 +8,9 @@ from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxminimax._core.numerics import full_precision, safe_divide
+from jaxminimax._kernels import as_kernels
 from jaxminimax._qp.projected_gradient import ProjectedGradient
 from jaxminimax._qp.subproblem import Subproblem
-from jaxminimax._xla_cpu import as_kernels
 
 
 @jax.jit

@@ -200,7 +200,9 @@ def test_progress_bar(capsys):
     assert "callback" not in str(jax.make_jaxpr(lambda x: solve(x, False))(jnp.ones(2)))
 
 
-def test_only_the_solver_asks_for_full_precision():
+def test_only_the_solver_asks_for_full_precision(monkeypatch):
+    monkeypatch.setenv("JAXMINIMAX_KERNELS", "0")  # They would hide the products.
+
     def lowered(fn):
         text = jax.jit(lambda x: jmm.minimax(fn, x).x).lower(jnp.ones(2, "float32")).as_text()
         return [line for line in text.splitlines() if "dot_general" in line]

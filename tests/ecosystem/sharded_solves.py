@@ -120,7 +120,7 @@ def on_four_devices(function):
     found = compiled(points, SHARED)
     return found | {
         "traffic": len(re.findall(COLLECTIVE, inner)),
-        "has kernels": "xla_cpu_small_call" in lowered.as_text(),
+        "has kernels": "@jaxminimax_" in lowered.as_text(),
         "is divided": not found["x"].sharding.is_fully_replicated,
     }
 

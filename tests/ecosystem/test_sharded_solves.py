@@ -10,7 +10,7 @@ from jax.sharding import PartitionSpec as P
 from numpy.testing import assert_allclose
 
 import jaxminimax as jmm
-from jaxminimax._xla_cpu.support import kernels_are_on
+from jaxminimax._kernels import kernels_are_on
 from tests.ecosystem.sharded_solves import POINTS, SHARED, START, distances
 from tests.support import scenes
 from tests.support.defaults import jax_defaults  # noqa: F401

@@ -56,7 +56,7 @@ def divided_or_not():
     placed = {"whole": jnp.asarray(CENTRES), "divided": jax.device_put(CENTRES, sharding)}
     both, found = jax.jit(lambda c: (middle(c.ravel()), jax.vmap(middle)(c))), {}
     for name, centres in placed.items():
-        found[f"{name} has kernels"] = "xla_cpu_small_call" in both.lower(centres).as_text()
+        found[f"{name} has kernels"] = "@jaxminimax_" in both.lower(centres).as_text()
         found[f"{name} all"], found[f"{name} rows"] = both(centres)
     exported = jax.export.export(both)(placed["whole"])
     found["exported all"], found["exported rows"] = exported.call(placed["divided"])

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxminimax as jmm
-from jaxminimax._xla_cpu.support import kernels_are_on
+from jaxminimax._kernels import kernels_are_on
 from tests.multistart.on_devices import CENTRES
 from tests.multistart.test_multistart import LEFT, STARTS, wells
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 import jaxminimax as jmm
 from benchmarks.many_functions import by_highs, by_minimax, by_remez, low_pass, ripple
-from jaxminimax._xla_cpu import equations
+from jaxminimax._core.programs import equations
 
 
 def test_a_linear_phase_filter_agrees_with_highs_and_remez():

@@ -154,9 +154,7 @@ def test_a_chebyshev_fit_with_many_rows():
 
 
 def test_the_gradient_of_value_needs_no_linear_solve(monkeypatch):
-    # Without kernels the solve itself calls LAPACK, to whiten.
-    monkeypatch.setenv("JAXMINIMAX_KERNELS", "1")
-    jax.clear_caches()
+    monkeypatch.setenv("JAXMINIMAX_KERNELS", "0")  # They would hide the factorisation.
 
     def lowered(field):
         def solve(a):
@@ -165,8 +163,8 @@ def test_the_gradient_of_value_needs_no_linear_solve(monkeypatch):
 
         return jax.jit(jax.grad(solve)).lower(1.0).as_text()
 
-    assert "lapack" in lowered("x")
-    assert "lapack" not in lowered("value")
+    assert "getrf" in lowered("x")
+    assert "getrf" not in lowered("value")
 
 
 def test_a_failed_lane_puts_no_nan_in_a_shared_gradient():

@@ -7,9 +7,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxminimax as jmm
+from jaxminimax._core.programs import equations
 from jaxminimax._sensitivity.differences import GradientDifferences
 from jaxminimax._sensitivity.missing import nan_unless
-from jaxminimax._xla_cpu import equations
 from tests.sensitivity.test_first_derivatives_only import on_host, refusing, segment
 
 VISITED = []

@@ -7,8 +7,8 @@ import pytest
 
 import jaxminimax as jmm
 from jaxminimax._api.arguments import SolveSpec
+from jaxminimax._core.programs import equations
 from jaxminimax._problem.sparse import compressed, sparse_hessian, sparse_point
-from jaxminimax._xla_cpu import equations
 
 LARGE = 12_000
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import Literal
 
-from jaxminimax._core.programs import unsliced
-from jaxminimax._xla_cpu import equations
+from jaxminimax._core.programs import equations, unsliced
+from jaxminimax._kernels.lanes import together
 
 
 def count_waits(function, *inputs):
@@ -40,6 +40,10 @@ def _run(closed, inputs, waits):
 
 def _by_platform(_, inputs, waits, traced, other, for_cpu):
     return _run(jax.make_jaxpr(other)(*inputs) if for_cpu else traced, inputs, waits)
+
+
+def _kernel(_, inputs, waits, program, lanes, kind):
+    return _run(jax.make_jaxpr(together(program, lanes))(*inputs), inputs, waits)
 
 
 def _while(_, inputs, waits, cond_jaxpr, body_jaxpr, cond_nconsts, body_nconsts):
@@ -79,6 +83,7 @@ def _scan(equation, inputs, waits, jaxpr, length, reverse, **_):
 _RULES = {
     "by_platform": _by_platform,
     "cond": _cond,
+    "kernel": _kernel,
     "jit": lambda _, inputs, waits, jaxpr, **__: _run(jaxpr, inputs, waits),
     "scan": _scan,
     "while": _while,

@@ -22,7 +22,6 @@ from jaxminimax._qp.crash_start import extended
 from jaxminimax._qp.subproblem import Subproblem
 from jaxminimax._qp.whitening import can_whiten, whitened
 from jaxminimax._qp.working_set import WorkingSet
-from jaxminimax._xla_cpu import matmul
 
 
 class Multipliers(Record):
@@ -71,7 +70,7 @@ class Multipliers(Record):
             unused = jnp.all(dual.weights[first:].reshape(2, count) == 0, axis=0)
             working = extended(subproblem, working, jnp.pad(unused, (first, count)) & eligible)
         if factor is not None:
-            working = working._replace(inverse=matmul(working.inverse, factor.T))
+            working = working._replace(inverse=working.inverse @ factor.T)
         weights = dual.weights[:r] + jnp.pad(hard_factors * dual.weights[r:], (p, 0))
         return cls(weights, scale, factors, rows, working)
 

@@ -9,10 +9,10 @@ import pytest
 import scipy.optimize
 
 import jaxminimax as jmm
+from jaxminimax._core.programs import equations
 from jaxminimax._qp.subproblem import Subproblem
 from jaxminimax._solvers.sqp.box_qp import Box, solve_in_box
 from jaxminimax._solvers.sqp.lbfgs import PAIRS, LBFGSMemory
-from jaxminimax._xla_cpu import equations
 
 N = 2000
 WEIGHTS = np.array([0.4, 0.3, 0.2, 0.1, 0.0, 0.0])
