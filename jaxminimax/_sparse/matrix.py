@@ -14,7 +14,7 @@ from jaxminimax._core.repeated_rows import RepeatedRows
 
 _GATHER = lax.GatherDimensionNumbers((), (0,), (0,))
 _SCATTER = lax.ScatterDimensionNumbers((), (0,), (0,))
-_IN_BOUNDS = lax.GatherScatterMode.PROMISE_IN_BOUNDS
+_IN_BOUNDS = lax.GatherScatterMode.CLIP  # A scatter in any other mode tests each place.
 
 
 def take(values: Array, places: Any) -> Array:

@@ -31,7 +31,7 @@ class Merit(Record):
     def settled(self, model: Model, trial: PrimalDual) -> PrimalDual:
         """`trial`, with the level and the slacks that suit its `values`."""
         room, predicted = -trial.values, trial.slacks
-        cost = self.mu * jnp.log(safe_divide(predicted, room, jnp.inf))
+        cost = self.mu * jnp.log(jnp.where(model.has_slack & (room > 0), predicted / room, 1))
         is_better = (room > 0) & (cost <= self.prices * jnp.abs(predicted - room))
         slacks = jnp.where(self.mu > 0, jnp.where(is_better, room, predicted), jnp.maximum(room, 0))
         top = jnp.max(trial.values, where=model.leading, initial=-jnp.inf)

@@ -15,10 +15,12 @@ from jaxminimax._sparse.detection.dependence import NotSparse
 from jaxminimax._sparse.ldl.ordering import Round, elimination_rounds
 
 # Times on a CPU, in that of one scattered addition, which is about a nanosecond.
-_MULTIPLICATION, _PANEL_ENTRY, _TURN = 0.1, 8, 10_000
+_MULTIPLICATION, _PANEL_ENTRY, _TURN = 0.1, 8, 1000
 _STAGE = 0.12  # One more stage must save this share of the time, since it takes seconds to compile.
 _MOST_IN_TURN = 2**17  # Entries of a batch of fronts that stays in the cache.
 _MOST_STACKED = 8  # Pivots. Fronts with more go to the library's matrix products.
+# Padding adds its zeros to so many spare places in turn, as a sum in one would wait for the last.
+_SPARES = 16
 
 
 class Shape(NamedTuple):
@@ -57,14 +59,14 @@ class Stage(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Analysis:
-    """Unknowns are the nodes and the padding, in the order of storage. The last is a spare one."""
+    """Unknowns are the nodes and the padding, in the order of storage. Then come spare ones."""
 
     stages: list[Stage]
     nodes: np.ndarray  # Of each unknown; the number of nodes for padding.
     unknowns: np.ndarray  # Of each node.
-    diagonal: np.ndarray  # The entry of each unknown but the last.
+    diagonal: np.ndarray  # The entry of each unknown that is not spare.
     places: np.ndarray  # Of the matrix's other entries.
-    entries: int  # Of all panels, with a spare one.
+    entries: int  # Of all panels, with spare ones.
     cost: float
 
     @classmethod
@@ -84,12 +86,23 @@ class Analysis:
             for start in range(0, len(boundary), step):
                 some = boundary[start : start + step]
                 updates[start : start + step] = storage.place(some[:, upper[0]], some[:, upper[1]])
-            tables = shape.arranged(storage.unknowns[boundary]), shape.arranged(updates)
-            stages.append(Stage(shape, *starts, *map(np.ascontiguousarray, tables)))
-        nodes = np.full(storage.diagonal.size + 1, size, np.int32)
+            linked = _spread(shape.arranged(storage.unknowns[boundary]), storage.diagonal.size)
+            updates = _spread(shape.arranged(updates), storage.entries)
+            stages.append(Stage(shape, *starts, linked, updates))
+        nodes = np.full(storage.diagonal.size + _SPARES, size, np.int32)
         nodes[storage.unknowns[:-1]] = np.arange(size)
         unknowns, places = storage.unknowns[:-1], storage.place(rows, columns)
-        return cls(stages, nodes, unknowns, storage.diagonal, places, storage.entries, cost)
+        return cls(
+            stages, nodes, unknowns, storage.diagonal, places, storage.entries + _SPARES, cost
+        )
+
+
+def _spread(places: np.ndarray, spare: int) -> np.ndarray:
+    """`places`, in which the first `spare` one is replaced by each of them in turn."""
+    flat = places.flatten()
+    padding = np.flatnonzero(flat == spare)
+    flat[padding] += np.arange(padding.size, dtype=flat.dtype) % _SPARES
+    return flat.reshape(places.shape)
 
 
 class _Storage:
@@ -116,7 +129,7 @@ class _Storage:
         order = np.argsort(np.concatenate(keys))
         self.keys, self.offsets = np.concatenate(keys)[order], np.concatenate(offsets)[order]
         self.diagonal = np.concatenate(diagonals).astype(np.int32)
-        self.unknowns[-1], self.entries = self.diagonal.size, self.starts[-1][1] + 1
+        self.unknowns[-1], self.entries = self.diagonal.size, self.starts[-1][1]
 
     def place(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """In the row of the node that is eliminated first."""
@@ -124,7 +137,7 @@ class _Storage:
         first, second = np.where(is_first, a, b), np.where(is_first, b, a)
         keys = self.fronts[first] * (self.fronts.size - 1) + second
         offsets = self.offsets[np.searchsorted(self.keys, np.where(is_padding, 0, keys))]
-        return np.where(is_padding, self.entries - 1, self.row_starts[first] + offsets)
+        return np.where(is_padding, self.entries, self.row_starts[first] + offsets)
 
 
 def _cheapest_stages(rounds: list[Round]) -> tuple[float, list[tuple[Shape, Round]]]:

@@ -30,7 +30,8 @@ class Factor(Record):
         cls, analysis: Analysis, diagonal: Float[Array, " nodes"], entries: Float[Array, " entries"]
     ) -> Self:
         """The matrix with this `diagonal`, to which the analysed `entries` are added."""
-        padded = take(jnp.pad(diagonal, (0, 1), constant_values=1), analysis.nodes)[:-1]
+        padded = take(jnp.pad(diagonal, (0, 1), constant_values=1), analysis.nodes)
+        padded = padded[: analysis.diagonal.size]
         panels = add_at(jnp.zeros(analysis.entries, entries.dtype), analysis.diagonal, padded)
         panels, fronts = add_at(panels, analysis.places, entries), []
         for stage in analysis.stages:
@@ -102,21 +103,13 @@ def _sweep(
     array: Array,
     turns: np.ndarray,
 ) -> tuple[Array, T]:
-    """In each turn, `compute` a change of `array` and a result, and `write` the change.
+    """In each turn, `compute` a change of `array` and a result, and `write` the change."""
 
-    A change is written at the start of the next turn. XLA would copy an array that a turn reads
-    before it writes, and would fuse the arithmetic into the scatter, where it has no vectors.
-    """
+    def step(array: Array, turn: Any) -> tuple[Array, T]:
+        change, result = compute(array, turn)
+        return write(array, turn, stored(change)), result
 
-    def step(state: tuple[Array, Array], turns: Any) -> tuple[tuple[Array, Array], T]:
-        array = write(state[0], turns[0], state[1])
-        change, result = compute(array, turns[1])
-        return (array, change), result
-
-    nothing = jnp.zeros_like(jax.eval_shape(compute, array, turns[0])[0])
-    pairs = np.stack([np.append(turns[0], turns[:-1]), turns], axis=1)
-    (array, change), results = lax.scan(step, (array, nothing), pairs)
-    return write(array, turns[-1], change), results
+    return lax.scan(step, array, turns)
 
 
 def _at(stacked: T, turn: Array) -> T:
