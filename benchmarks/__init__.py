@@ -1,1 +1,1 @@
-"""Comparisons with other solvers: `python -m benchmarks.reliability` and `benchmarks.speed`."""
+"""The scripts behind the manual's figures. Run each as `python -m benchmarks.NAME`."""

@@ -13,6 +13,8 @@ import numpy as np
 from scipy.optimize import nnls
 
 BUILT_IN = "jaxminimax.problems"
+SAMPLE = ("charalambous_conn_1", "transformer", "iir_low_pass", "hs100", "hs117")
+SPREAD = 0.05  # The deviation of nearby starts, relative to max(|x0|, 1).
 VIOLATION_TOL = 1e-6
 # Near a smooth minimum, six digits of the value fix only three of the gradient.
 STATIONARITY_TOL = 1e-3
@@ -32,7 +34,6 @@ class Case:
     ineq: Callable | None = None
     eq: Callable | None = None
     source: str = ""
-    args: tuple = ()  # An example of the further arguments of `fn`, if it takes any.
 
     @property
     def start(self):
@@ -45,9 +46,15 @@ class Case:
         upper = np.inf if self.upper is None else np.array(self.upper, dtype=float)
         return np.full(len(self.x0), lower), np.full(len(self.x0), upper)
 
-    def rows(self, x, *args):
+    @property
+    def options(self):
+        """The keyword arguments that pose it to `jmm.minimax`."""
+        bounds = None if self.lower is None and self.upper is None else self.box
+        return {"bounds": bounds, "ineq": self.ineq, "eq": self.eq, "absolute": self.absolute}
+
+    def rows(self, x):
         """The functions under the maximum, the inequalities and the equalities, each 1-D."""
-        f = jnp.ravel(self.fn(x, *args))
+        f = jnp.ravel(self.fn(x))
         g, h = (jnp.zeros(0) if c is None else jnp.ravel(c(x)) for c in (self.ineq, self.eq))
         return (jnp.concatenate([f, -f]) if self.absolute else f), g, h
 
@@ -88,6 +95,18 @@ def load(sources, only=None):
         for case in found
         if getattr(case, "feasible", True)
     ]
+
+
+def sample(sources, only=None):
+    """As `load`, but by default only a few of the built-in problems."""
+    return load(sources, only or (SAMPLE if sources == [BUILT_IN] else None))
+
+
+def nearby_starts(case, count):
+    """The published start, and then normal ones about it, all within the bounds."""
+    noise = np.random.default_rng(0).normal(size=(count, len(case.x0)))
+    noise[0] = 0
+    return np.clip(case.start + SPREAD * np.maximum(abs(case.start), 1) * noise, *case.box)
 
 
 # Each variant is a factor on `fn` and the units that the variables take in turn.
@@ -153,12 +172,12 @@ def reaches(value, best):
     return value <= best + 1e-6 * abs(best) + 1e-8
 
 
-def measure(case, x, *args):
+def measure(case, x):
     """The maximum and the largest constraint violation at x."""
     x = np.asarray(x)
     if not np.isfinite(x).all():
         return np.nan, np.nan
-    f, g, h = map(np.asarray, case.evaluate(x, *args))
+    f, g, h = map(np.asarray, case.evaluate(x))
     lower, upper = case.box
     return f.max(), np.concatenate([[0.0], g, abs(h), lower - x, x - upper]).max()
 

@@ -5,9 +5,7 @@
 It runs on one core, in float64. A ratio is the other solver's time over ours, without compiling.
 """
 
-import argparse
 import os
-import statistics
 
 if hasattr(os, "sched_setaffinity"):  # Before XLA and BLAS count the cores.
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
@@ -19,7 +17,8 @@ import numpy as np
 import piqp
 
 import jaxminimax as jmm
-from benchmarks.report import line, markdown
+from benchmarks import tables
+from benchmarks.tables import Ratio
 from benchmarks.timing import in_fresh_process, peak_memory, ready, side_by_side
 
 ACCURACY = 1e-7  # Of our value, relative to the least that any solver finds.
@@ -78,9 +77,9 @@ def fit(a, b):
     return ours, *theirs, min(theirs) / ours
 
 
-def fits(sizes):
-    yield "Fit", "Our seconds", "PIQP", "DAQP", "Ratio to the better"
-    for n in sizes or (100, 300, 500):
+def fits(flags):
+    yield "Fit", "Our seconds", "PIQP", "DAQP", Ratio("Ratio to the better", "dense")
+    for n in flags.only or (100, 300, 500):
         for name, make in (("Random", random_fit), ("Filter", low_pass)):
             yield f"{name}, n = {n}", *fit(*make(n, np.random.default_rng(n)))
 
@@ -119,19 +118,19 @@ def layer(solve, data):
     return ours / len(wanted), theirs / len(wanted), theirs / ours
 
 
-def layers(sizes):
-    yield "Layer", "Our seconds a lane", "DAQP", "Ratio"
+def layers(flags):
+    yield "Layer", "Our seconds a lane", "DAQP", Ratio(regime="layer")
     for n, p, lanes in (10, 50, 256), (50, 200, 32), (100, 500, 16):
         rng = np.random.default_rng(n)
         data = [rng.normal(size=(lanes, *shape)) for shape in ((p, n), (p,), (n,))]
-        for solve in (linear, quadratic) if n in (sizes or [n]) else ():
+        for solve in (linear, quadratic) if n in (flags.only or [n]) else ():
             yield f"{solve.__name__.capitalize()}, n = {n}, p = {p}", *layer(solve, data)
 
 
-def crossover(sizes):
-    yield "Problem, p = 5 n", "`InteriorPoint`, seconds", "`SQP`", "Ratio"
+def crossover(flags):
+    yield "Problem, p = 5 n", "`InteriorPoint`, seconds", "`SQP`", Ratio()
     for solve in linear, nonlinear:
-        for n in sizes or (12, 24, 96):
+        for n in flags.only or (12, 24, 96):
             a, b = (part[: 5 * n] for part in random_fit(n, np.random.default_rng(n)))
             calls = [
                 ready(lambda a, b, solve=solve, s=s: solve(a, b, s).value, a, b)
@@ -154,30 +153,17 @@ def large_fit(n):
     return compiled
 
 
-def memory(sizes):
+def memory(flags):
     yield "Jacobians above an idle JAX", "The data and compiling", "Solving", "Peak"
-    for n in sizes or (1000,):
+    for n in flags.only or (1000,):
         (compiled, peak), (_, least) = in_fresh_process(large_fit, n), in_fresh_process(idle)
         parts = np.array([compiled - least, peak - compiled, peak - least])
         yield f"Random, n = {n}", *parts / (8e-9 * 10 * n * n)
 
 
-def main():
-    tables = {table.__name__: table for table in (fits, layers, crossover, memory)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", choices=tables)
-    parser.add_argument("--sizes", type=int, nargs="+", metavar="N")
-    flags = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_cpu_enable_async_dispatch", False)
-    rows, ratios = tables[flags.table](flags.sizes), []
-    print(markdown(next(rows), []))
-    for name, *figures in rows:
-        print(line([name, *(f"{figure:.3g}" for figure in figures)]), flush=True)
-        ratios.append(figures[-1])
-        jax.clear_caches()
-    print(f"\nGeometric mean of the last column: {statistics.geometric_mean(ratios):.3g}")
+def add_flags(parser):
+    parser.add_argument("--only", type=int, nargs="+", metavar="N", help="numbers of variables")
 
 
 if __name__ == "__main__":
-    main()
+    tables.main(__doc__, (fits, layers, crossover, memory), add_flags)

@@ -1,19 +1,39 @@
-"""`multistart` at scale, on a many-valleyed design, and the cost of a gradient.
+"""`multistart` on every core, at scale and on many valleys, and the cost of an eager call.
 
-Run with `python -m benchmarks.many_starts`. It prints Markdown.
+    python -m benchmarks.many_starts cores | growth | valleys | eager
+
+It runs in float64, with JAX's default dispatch. Without `--only`, `cores` and `eager` take a sample
+of the built-in problems. For `growth`, it takes numbers of starts.
 """
+
+import statistics
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxminimax as jmm
-from benchmarks.report import markdown
-from benchmarks.timing import in_fresh_process, warm
+from benchmarks import cases, tables
+from benchmarks.tables import Ratio
+from benchmarks.timing import in_fresh_process, once, ready, side_by_side, warm
 
-COUNTS = (1_000, 10_000, 100_000)
+STARTS, COUNTS = 512, (1_000, 10_000, 100_000)
 SMALL, DESIGN = "charalambous_conn_1", "antireflection_coating"
-DIFFERENTIATED = (SMALL, "transformer", "iir_low_pass", "hs100", "hs117")
+EAGER_CALLS = 101
+
+
+def cores(flags):
+    yield f"{STARTS} starts", "Eager, microseconds a start", "Under `jit`", Ratio()
+    for case in cases.sample(flags.cases, flags.only):
+
+        def solve(starts, case=case):
+            return jax.block_until_ready(jmm.multistart(case.fn, starts, **case.options))
+
+        starts = jnp.asarray(cases.nearby_starts(case, STARTS))
+        solve(starts)
+        _, (at_once, under_jit) = side_by_side(partial(solve, starts), ready(solve, starts))
+        yield case.name, 1e6 * at_once / STARTS, 1e6 * under_jit / STARTS, under_jit / at_once
 
 
 def measure(count):
@@ -22,54 +42,35 @@ def measure(count):
     return int(np.sum(result.solutions.success)), seconds
 
 
-def growth():
-    rows, last = [], None
-    for count in COUNTS:
+def growth(flags):
+    yield "Starts", "Converged", "Seconds", "Times the row above", "Peak GB"
+    last = None
+    for count in map(int, flags.only or COUNTS):
         (converged, seconds), peak = in_fresh_process(measure, count)
-        factor = f"{seconds / last:.1f}" if last else "-"
-        rows.append([count, converged, f"{seconds:.3g}", factor, f"{peak:.2f}"])
+        yield count, converged, seconds, last and seconds / last, peak
         last = seconds
-    return markdown(["Starts", "Converged", "Seconds", "Times the row above", "Peak GB"], rows)
 
 
-def valleys(count=1000):
+def valleys(_, count=1000):
+    yield DESIGN, "Value", "Hits"
     problem = jmm.problems.get(DESIGN)
     single = jmm.minimax(problem.fn, problem.x0, **problem.options)
+    yield "One start", f"{single.value:.7f}", None
     starts = jmm.spread_starts(jax.random.key(0), count, problem.lower, problem.upper)
     minima = jmm.multistart(problem.fn, starts, **problem.options).minima()
-    rows = [
-        ["One start", f"{single.value:.7f}", "-"],
-        [f"{count} starts, {len(minima)} minima", f"{minima[0].value:.7f}", minima[0].hits],
-        ["Best known", f"{problem.best:.7f}", "-"],
-    ]
-    return markdown([DESIGN, "Value", "Hits"], rows)
+    yield f"{count} starts, {len(minima)} minima", f"{minima[0].value:.7f}", int(minima[0].hits)
+    yield "Best known", f"{problem.best:.7f}", None
 
 
-def gradient_cost(name):
-    """The gradient of `sum(x)` with respect to a tilt of every function, solve included."""
-    problem = jmm.problems.get(name)
-
-    def solve(tilt):
-        return jmm.minimax(
-            lambda x: problem.fn(x) + tilt @ x, problem.x0, **problem.options
-        ).x.sum()
-
-    tilt = jnp.zeros(len(problem.x0))
-    alone, with_gradient = (warm(jax.jit(f), tilt, budget=1)[1] for f in (solve, jax.grad(solve)))
-    return [
-        name,
-        f"{1e6 * alone:.0f}",
-        f"{1e6 * with_gradient:.0f}",
-        f"{with_gradient / alone:.2f}",
-    ]
-
-
-def main():
-    jax.config.update("jax_enable_x64", True)
-    print(growth(), valleys(), sep="\n\n", end="\n\n", flush=True)
-    header = ["Problem", "Solve, microseconds", "With the gradient of x", "Ratio"]
-    print(markdown(header, map(gradient_cost, DIFFERENTIATED)))
+def eager(flags):
+    yield "Problem", "Under `jit`, microseconds", "An eager call takes more by"
+    for case in cases.sample(flags.cases, flags.only):
+        solve, x0 = partial(jmm.minimax, case.fn, **case.options), jnp.asarray(case.start)
+        calls = solve, jax.jit(solve)
+        # In alternation, since the drift in a long solve's time can exceed the difference sought.
+        times = 1e6 * np.array([[once(f, x0)[1] for f in calls] for _ in range(EAGER_CALLS)])
+        yield case.name, statistics.median(times[:, 1]), statistics.median(times @ [1, -1])
 
 
 if __name__ == "__main__":
-    main()
+    tables.main(__doc__, (cores, growth, valleys, eager), cases.add_flags, synchronous=False)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxminimax as jmm
-from benchmarks import lithography, peers
+from benchmarks import lithography, peers, results
 from benchmarks.report import markdown
 from benchmarks.timing import in_fresh_process, once, warm
 
@@ -90,6 +90,7 @@ def run_nlopt(method, scale, boxed, dual_evaluations, mask, setting):
 
 
 def comparison(scales, dual_evaluations):
+    """Print the runs. Return the faster method's time over ours, or None if either ends lower."""
     mask, setting = start(SIDE)
     solve, compile_time = once(lambda: compiled(mask, setting, max_steps=STEPS, history=True))
     sol, seconds = warm(solve, mask, setting)
@@ -103,6 +104,7 @@ def comparison(scales, dual_evaluations):
     print(markdown(header, [run.cells() for run in (ours, *theirs)]), end="\n\n")
     print(f"Ours also evaluates the functions alone, and compiles once in {compile_time:.1f} s.\n")
     print(f"NLopt may evaluate each dual {dual_evaluations} times.\n")
+    ratios = []
     for _, runs in itertools.groupby(theirs, key=lambda run: run.solver):
         best = min(runs, key=lambda run: run.values[-1])
         passed = np.flatnonzero(ours.values <= best.values[-1])
@@ -111,6 +113,8 @@ def comparison(scales, dual_evaluations):
             f"- {best.solver} at its best ({best.setting}): we {verdict}, and our {sol.steps} "
             f"steps are {best.seconds / ours.seconds:.1f} times as fast as its run."
         )
+        ratios.append(best.seconds / ours.seconds if passed.size else None)
+    return None if None in ratios else min(ratios)
 
 
 def measure(side):
@@ -136,11 +140,14 @@ def main():
     parser.add_argument("--sides", type=int, nargs="*", default=SIDES, help="n is a side squared")
     parser.add_argument("--scales", type=float, nargs="*", default=SCALES, help="for NLopt")
     parser.add_argument("--dual-evaluations", type=int, default=DUAL_EVALUATIONS, help="for NLopt")
+    results.add_flag(parser)
     options = parser.parse_args()
     if options.sides:
         growth(options.sides)
     if peers.set_up(["nlopt"]) and options.scales:
-        comparison(options.scales, options.dual_evaluations)
+        ratio = comparison(options.scales, options.dual_evaluations)
+        if options.save:
+            results.save("wide", f"Mask, n = {SIDE**2:,}", ratio)
 
 
 if __name__ == "__main__":

@@ -6,9 +6,7 @@ It runs on one core. Clarabel gets its data ready, at its default tolerance, and
 constructor on. Our times leave out compiling.
 """
 
-import argparse
 import os
-import statistics
 
 if hasattr(os, "sched_setaffinity"):  # Before XLA and BLAS count the cores.
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
@@ -19,7 +17,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxminimax as jmm
-from benchmarks.report import line, markdown
+from benchmarks import tables
+from benchmarks.tables import Ratio
 from benchmarks.timing import ready, side_by_side
 from tests.support import semidefinite as sdp
 
@@ -27,15 +26,14 @@ LANES = 64
 CLARABEL_TOL = 1e-8
 
 
-def lovasz():
-    print(markdown(["Cycle", "Precision", "Successes", "Most steps", "Largest error"], []))
-    for n in (5, 15):
+def lovasz(flags):
+    yield "Cycle", "Precision", "Successes", "Most steps", "Largest error"
+    for n in flags.only or (5, 15):
         for dtype in ("float64", "float32"):
             starts = jnp.asarray(3 * np.random.default_rng(0).normal(size=(LANES, n)), dtype)
             sol = jax.vmap(lambda x0: jmm.minimax(sdp.lovasz, x0))(starts)
             error = np.abs(np.asarray(sol.value, float) - sdp.lovasz_number(n)).max()
-            cells = [n, dtype, f"{sol.success.sum()} of {LANES}", sol.steps.max(), f"{error:.0e}"]
-            print(line(cells), flush=True)
+            yield n, dtype, f"{sol.success.sum()} of {LANES}", int(sol.steps.max()), f"{error:.0e}"
 
 
 def norms(rng, n, rows, columns):
@@ -62,23 +60,23 @@ def compared(name, solve, families, problems):
     )
     error = np.abs(sol.value - np.array([sdp.least_largest(*own) for own in problems])).max()
     ours, ratio = 1e3 * times[0] / LANES, times[1] / times[0]
-    cells = [name, f"{sol.success.sum()} of {LANES}", f"{error:.0e}", f"{ours:.3g}", f"{ratio:.2g}"]
-    print(line(cells), flush=True)
-    return ratio
+    return name, f"{sol.success.sum()} of {LANES}", f"{error:.0e}", ours, ratio
 
 
-def batches():
+def batches(flags):
+    ratio = Ratio("Clarabel's over ours", "matrices")
+    yield "Problem", "Successes", "Largest difference", "Our ms a lane", ratio
     rng = np.random.default_rng(0)
-    header = ["Problem", "Successes", "Largest difference", "Our ms a lane", "Clarabel's over ours"]
-    print(markdown(header, []))
-    cases = [norms(rng, *size) for size in ((4, 5, 4), (10, 10, 10), (20, 20, 15))]
-    cases += [chains(rng, *size) for size in ((10, 20), (20, 50))]
-    print(f"\nGeometric mean: {statistics.geometric_mean(compared(*case) for case in cases):.2g}")
+    cases = [(n, norms(rng, n, *shape)) for n, *shape in ((4, 5, 4), (10, 10, 10), (20, 20, 15))]
+    cases += [(n, chains(rng, nodes, n)) for nodes, n in ((10, 20), (20, 50))]
+    for n, case in cases:
+        if n in (flags.only or [n]):
+            yield compared(*case)
+
+
+def add_flags(parser):
+    parser.add_argument("--only", type=int, nargs="+", metavar="N", help="numbers of variables")
 
 
 if __name__ == "__main__":
-    tables = {"lovasz": lovasz, "batches": batches}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", choices=tables)
-    jax.config.update("jax_enable_x64", True)
-    tables[parser.parse_args().table]()
+    tables.main(__doc__, (lovasz, batches), add_flags)

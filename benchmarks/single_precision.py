@@ -17,15 +17,7 @@ CHECKS = ["Within reach", "False success", "Succeeds again in no step", "Succeed
 
 def solve(case, x0, dtype, max_steps=None):
     with jax.enable_x64(dtype == np.float64):
-        sol = jmm.minimax(
-            case.fn,
-            jnp.asarray(x0, dtype),
-            bounds=peers.options(case)["bounds"],
-            ineq=case.ineq,
-            eq=case.eq,
-            absolute=case.absolute,
-            max_steps=max_steps,
-        )
+        sol = jmm.minimax(case.fn, jnp.asarray(x0, dtype), max_steps=max_steps, **case.options)
         return jax.device_get(sol)
 
 

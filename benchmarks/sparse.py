@@ -5,9 +5,7 @@
 It runs on one core, in float64. Only `first_calls` counts the time to compile.
 """
 
-import argparse
 import os
-import statistics
 
 if hasattr(os, "sched_setaffinity"):  # Before XLA and BLAS count the cores.
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
@@ -18,8 +16,10 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxminimax as jmm
-from benchmarks.report import line, markdown
+from benchmarks import tables
 from benchmarks.sparse_problems import KINDS, oscillator
+from benchmarks.symbolic import entries
+from benchmarks.tables import Ratio
 from benchmarks.timing import in_fresh_process, once, ready, side_by_side
 
 VARIABLES = 10_000
@@ -32,15 +32,9 @@ def by_ipopt(problem):
     """A function of `a` that minimises a level above the rows, and returns that level."""
     x, level, a = casadi.SX.sym("x", problem.x0.size), casadi.SX.sym("level"), casadi.SX.sym("a")
 
-    def boxed(symbols):
-        entries = np.empty(symbols.numel(), object)
-        for i, entry in enumerate(casadi.vertsplit(symbols)):
-            entries[i] = entry
-        return entries
-
     with np.errstate(all="ignore"):
         fn, ineq, eq = (
-            casadi.vertcat(*f(np, boxed(x), boxed(a))) if f else casadi.SX(0, 1)
+            casadi.vertcat(*f(np, entries(x), entries(a))) if f else casadi.SX(0, 1)
             for f in (problem.fn, problem.ineq, problem.eq)
         )
     fn = casadi.vertcat(fn, -fn) if problem.absolute else fn
@@ -79,18 +73,22 @@ def is_as_low(ours, best):
     return np.asarray(value) <= best + ACCURACY * np.abs(best) + 1e-8
 
 
-def solves(problems):
-    yield "Problem", "Variables", "Steps", "Our seconds", "IPOPT", "Ratio"
-    for problem in problems:
+def problems(flags):
+    return (KINDS[kind](VARIABLES) for kind in flags.only)
+
+
+def solves(flags):
+    yield "Problem", "Variables", "Steps", "Our seconds", "IPOPT", Ratio(regime="sparse")
+    for problem in problems(flags):
         ours = ready(lambda x0, a, problem=problem: outcome(problem, x0, a), problem.x0, 0.0)
         (found, best), (mine, theirs) = side_by_side(ours, by_ipopt(problem))
         assert is_as_low(found, best)
         yield problem.name, problem.x0.size, int(found[-1]), mine, theirs, theirs / mine
 
 
-def gradients(problems):
-    yield "Problem", "Solve, seconds", "With the gradient of `x`", "Ratio"
-    for problem in problems:
+def gradients(flags):
+    yield "Problem", "Solve, seconds", "With the gradient of `x`", Ratio()
+    for problem in problems(flags):
 
         def loss(a, x0, problem=problem):
             return jnp.mean(jnp.sin(problem.solve(x0, a).x))
@@ -109,10 +107,10 @@ def first_call(kind):
     return once(problem.solve, problem.x0)[1]
 
 
-def first_calls(kinds):
-    yield "First call", "Seconds", "Over that of two variables"
+def first_calls(flags):
+    yield "First call", "Seconds", Ratio("Over that of two variables")
     small, _ = in_fresh_process(first_call, None)
-    for kind in kinds:
+    for kind in flags.only:
         seconds, _ = in_fresh_process(first_call, kind)
         yield KINDS[kind](VARIABLES).name, seconds, seconds / small
 
@@ -142,24 +140,9 @@ def batch(_):
     yield f"{LANES} oscillators of {STAGES} stages", higher, mine, theirs, theirs / mine
 
 
-def main():
-    tables = {table.__name__: table for table in (solves, gradients, first_calls, growth, batch)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("table", choices=tables)
-    parser.add_argument("--kinds", nargs="+", choices=KINDS, default=list(KINDS))
-    flags = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_cpu_enable_async_dispatch", False)
-    problems = (KINDS[kind](VARIABLES) for kind in flags.kinds)
-    rows, last = tables[flags.table](flags.kinds if flags.table == "first_calls" else problems), []
-    print(markdown(next(rows), []))
-    for name, *figures in rows:
-        cells = (f"{f:,}" if isinstance(f, int) else f"{f:.3g}" for f in figures)
-        print(line([name, *cells]), flush=True)
-        last.append(figures[-1])
-        jax.clear_caches()
-    print(f"\nGeometric mean of the last column: {statistics.geometric_mean(last):.3g}")
+def add_flags(parser):
+    parser.add_argument("--only", nargs="+", choices=KINDS, default=list(KINDS))
 
 
 if __name__ == "__main__":
-    main()
+    tables.main(__doc__, (solves, gradients, first_calls, growth, batch), add_flags)

@@ -1,4 +1,4 @@
-"""Clocks, memory and summaries for the benchmarks."""
+"""Clocks and memory for the benchmarks."""
 
 import multiprocessing
 import pathlib
@@ -6,34 +6,12 @@ import resource
 import statistics
 import sys
 import time
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from typing import NamedTuple
 
 import jax
 
 SECONDS = 1  # For which each solver is timed side by side, but at least once.
-
-
-class Row(NamedTuple):
-    """One line of the table: a figure for each problem, by name."""
-
-    measure: str
-    figures: dict[str, float]
-    note: str = ""
-    worst: Callable = min
-    mean: Callable = statistics.geometric_mean
-
-    def cells(self):
-        if not self.figures:
-            return [self.measure, "-", "-", 0, self.note]
-        name = self.worst(self.figures, key=self.figures.get)
-        mean, worst = _short(self.mean(self.figures.values())), _short(self.figures[name])
-        return [self.measure, mean, f"{worst} ({name})", len(self.figures), self.note]
-
-
-def _short(number):
-    return f"{number:.0f}" if abs(number) >= 100 else f"{number:.3g}"
+MOST_TURNS = 300
 
 
 def once(call, *args):
@@ -52,20 +30,27 @@ def warm(call, *args, budget=0.2):
     return result, statistics.median(times)
 
 
-def side_by_side(*calls):
-    """The result and the least time of each, called in turn so that drift affects all alike."""
+def side_by_side(*calls, seconds=SECONDS):
+    """The result and the least time of each, called in turn so that drift affects all alike.
+
+    A call must wait for its own result, as those of `ready` do, so a peer pays for none of JAX.
+    """
     results, times = [None] * len(calls), [[] for _ in calls]
-    while pending := [k for k, taken in enumerate(times) if sum(taken) < SECONDS]:
-        for k in pending:
-            results[k], seconds = once(calls[k])
-            times[k].append(seconds)
+    for _ in range(MOST_TURNS):
+        for k, call in enumerate(calls):
+            if sum(times[k]) < seconds:
+                start = time.perf_counter()
+                result = call()
+                times[k].append(time.perf_counter() - start)
+                results[k] = result
     return results, list(map(min, times))
 
 
 def ready(function, *inputs):
+    """A compiled call of `function` on these inputs, which waits for its result."""
     inputs = jax.device_put(inputs)
     compiled = jax.jit(function).lower(*inputs).compile()
-    return lambda: compiled(*inputs)
+    return lambda: jax.block_until_ready(compiled(*inputs))
 
 
 def in_fresh_process(function, *args):
