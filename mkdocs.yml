@@ -19,6 +19,7 @@ nav:
       - Choosing a solver: solvers.md
       - Constraints and statuses: constraints.md
       - Derivatives: derivatives.md
+      - Compilation: compilation.md
       - Batching and devices: batching.md
       - Stepping and checkpoints: stepping.md
       - Sparse problems: sparse.md
