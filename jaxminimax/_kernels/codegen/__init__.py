@@ -1,1 +1,1 @@
-"""From a graph to native code: `schedule`, `allocation`, `function` and then `native`."""
+"""From a graph to native code: `schedule`, `allocation`, `module` and then `native`."""
