@@ -6,6 +6,7 @@ import jax.numpy as jnp
 
 from jaxminimax._core.numerics import epsilon, int32, is_power_of_two, select
 from jaxminimax._core.records import Flag, Integer, Record, Scalar
+from jaxminimax._driver.termination.tolerances import constraint_rounding
 from jaxminimax._problem.iterate import Iterate
 
 _PATIENCE = 16  # Steps without progress before a run halts. It is tested after 2, 4 and 8 of them.
@@ -17,7 +18,7 @@ class Stagnation(Record):
     """How things stood at the last progress. Small gains add up against this mark."""
 
     value: Scalar
-    violation: Scalar
+    violation: Scalar  # Beyond rounding.
     shortest: Scalar  # The step proposed there. Halving it counts as progress.
     longest: Scalar  # The longest step taken since the mark, that one included.
     stalled_steps: Integer
@@ -41,12 +42,14 @@ class Stagnation(Record):
         changed = ~in_restoration & (
             jnp.abs(point.value - self.value) > point.negligible(2 * rounding)
         )
+        excess = point.values - constraint_rounding(point)
+        violation = jnp.max(excess, where=~point.is_objective, initial=0)
         least = jnp.where(in_restoration, 2 * rounding, _VIOLATION_FALL * self.violation)
-        changed |= self.violation - point.violation > least
+        changed |= self.violation - violation > least
         changed &= taken > epsilon(taken)
         # Towards zero, steps can halve for ever. The stopping test needs them down to `eps^2`.
         changed |= (proposed < self.shortest / 2) & (proposed > epsilon(proposed) ** 3)
-        mark = Stagnation(point.value, point.violation, proposed, taken, int32(0))
+        mark = Stagnation(point.value, violation, proposed, taken, int32(0))
         waiting = self._replace(
             longest=jnp.maximum(self.longest, taken),
             stalled_steps=self.stalled_steps + int32(taken <= _FASTER * self.longest),

@@ -26,7 +26,7 @@ def test_every_verdict_is_true(dtype, least_share):
 
 
 # Each has a variable in units far above one, a value near zero, or rounding that swamps the value.
-@pytest.mark.parametrize("seed", [924, 2071, 3458, 3702, 3992, 5490, 6656, 9595, 9775])
+@pytest.mark.parametrize("seed", [924, 2071, 3458, 3702, 3992, 5490, 6656, 7738, 9595, 9775])
 def test_the_hardest_draws_get_no_false_verdict(seed):
     instance = draw(seed, "float32")
     assert not judge(instance, solve(instance)).fault

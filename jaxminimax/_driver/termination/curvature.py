@@ -2,7 +2,7 @@
 
 The probes run along conjugate directions `s`, as conjugate gradients give them for a right-hand
 side with a part in every eigenspace. With `y` the change of the gradient over each, Newton's step
-is `-sum (g.s / s.y) s`. A direction of negative curvature ends the probes.
+is `-sum (g.s / s.y) s`. Negative curvature may be rounding, so it does not end the probes.
 """
 
 from collections.abc import Callable
@@ -38,7 +38,7 @@ class Probes(Record):
     curvature: Float[Array, " n"]  # The greatest `|y| / h` of each component.
     newton_step: Float[Array, " n"]
     gain: Scalar  # That the step predicts.
-    # The gain over one size along the directions whose curvature is lost in that of the steepest.
+    # The gain over one size along the directions that are not clearly convex.
     unresolved_gain: Scalar
     concave: Float[Array, " n"]  # A direction along which `L` seems to bend down; else zeros.
     count: Integer
@@ -139,8 +139,7 @@ def _updated(
         curvature=curvature,
         newton_step=last.newton_step - jnp.sign(slope) * t * sizes * s,
         gain=last.gain + t * (fall - jnp.where(is_convex, t * bend / 2, 0)),
-        unresolved_gain=last.unresolved_gain
-        + jnp.where(is_resolved | is_concave, 0, one_size * fall),
+        unresolved_gain=last.unresolved_gain + jnp.where(is_resolved, 0, one_size * fall),
         concave=jnp.where(is_concave | inflects, sizes * _unit(s), last.concave),
         count=last.count + 1,
     )
@@ -156,7 +155,7 @@ def _updated(
         residual=residual,
         stored=state.stored + 1,
         length=state.length,
-        going=~is_concave & (max_abs(residual) > _EXHAUSTED),
+        going=max_abs(residual) > _EXHAUSTED,
     )
 
 

@@ -13,6 +13,8 @@ from jaxminimax._problem.scaling import estimate_row_scale
 X_ROUNDING = 4  # The error of a variable that a step has computed, in units of eps.
 # `Iterate.rounding` counts one operation, and a constraint is often a long sum.
 _CONSTRAINT_ROUNDING = 2
+# Where constraints are nearly dependent, a violation stands for a greater error of `x`.
+_DEPENDENCE_MARGIN = 8
 # Over a kink the gradient jumps within one probe, which makes a relative residual of about
 # `probe_length`. A smooth minimum must do this much better.
 _KINK_MARGIN = 16
@@ -73,7 +75,8 @@ def allowed_violation(point: Iterate, sizes: Float[Array, " n"], tol: Scalar) ->
 
     The floor under the scale is for a constraint whose gradient vanishes where it holds.
     """
-    return tol * jnp.clip(estimate_row_scale(point, sizes), tol, 1) + constraint_rounding(point)
+    scales = estimate_row_scale(point, sizes) / _DEPENDENCE_MARGIN
+    return tol * jnp.clip(scales, tol, 1) + constraint_rounding(point)
 
 
 def matched_sizes(
