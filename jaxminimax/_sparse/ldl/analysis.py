@@ -15,7 +15,7 @@ from jaxminimax._sparse.detection.dependence import NotSparse
 from jaxminimax._sparse.ldl.ordering import Round, elimination_rounds
 
 # Times on a CPU, in that of one scattered addition, which is about a nanosecond.
-_MULTIPLICATION, _PANEL_ENTRY, _TURN = 0.1, 8, 1000
+_MULTIPLICATION, _PANEL_ENTRY, _TURN = 0.1, 8, 2000
 _STAGE = 0.12  # One more stage must save this share of the time, since it takes seconds to compile.
 _MOST_IN_TURN = 2**17  # Entries of a batch of fronts that stays in the cache.
 _MOST_STACKED = 8  # Pivots. Fronts with more go to the library's matrix products.
