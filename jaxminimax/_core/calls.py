@@ -20,13 +20,14 @@ Call: TypeAlias = Callable[[Callable[..., Any], Sequence[Any]], Any]
 
 def jvp_of_call(
     call: Call,
+    linear_call: Call,
     program: ClosedJaxpr,
     inputs: Sequence[Any],
     tangents: Sequence[Any],
     saved: Callable[[Any], Any] = lambda residual: residual,
     restored: Callable[[Any, Any], Any] = lambda residual, _: residual,
 ) -> tuple[list[Any], list[Any]]:
-    """One call for the results, and one that is linear, so that it can be transposed.
+    """One `call` for the results, and a `linear_call`, which can be transposed.
 
     A residual is `saved` by the first, and `restored` to its type by the second.
     """
@@ -54,7 +55,7 @@ def jvp_of_call(
         is_moved.extend(dependent_outputs(closed.jaxpr, marked))
         return list(compress(jaxpr_as_fun(closed)(*arrays[len(types) :]), is_moved))
 
-    pushed = call(linear, [*residuals, *compress(tangents, moves)])
+    pushed = linear_call(linear, [*residuals, *compress(tangents, moves)])
     zeros = [ad.Zero(jax.typeof(output).to_tangent_aval()) for output in outputs]
     return outputs, _merged(_merged(is_real, is_moved, is_real), pushed, zeros)
 

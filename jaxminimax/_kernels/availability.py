@@ -7,7 +7,7 @@ from functools import cache
 import jax
 
 from jaxminimax._core.loops import are_loops_in_blocks
-from jaxminimax._kernels.codegen.native import interface_version
+from jaxminimax._kernels.codegen.native import check_loading, interface_version
 
 _OLDEST_LLVM = 20
 
@@ -33,9 +33,10 @@ def _why_not_installed() -> str | None:
     try:
         from llvmlite import binding
 
+        if binding.llvm_version_info[0] < _OLDEST_LLVM:
+            return "llvmlite is older than 0.45"
+        check_loading()
         major, _ = interface_version()
-    except (ImportError, OSError, KeyError) as error:
-        return f"llvmlite or XLA's headers could not be loaded: {error}"
-    if binding.llvm_version_info[0] < _OLDEST_LLVM:
-        return "llvmlite is older than 0.45"
+    except (ImportError, OSError, KeyError, RuntimeError) as error:
+        return f"llvmlite or XLA's headers could not be used: {error}"
     return None if major == 0 else f"XLA's foreign function interface has the new version {major}"

@@ -1,6 +1,6 @@
 """The batches that `vmap` has put around a program, and the two ways to run them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,6 +15,7 @@ class Lanes(NamedTuple):
     """One batch: its size, and which inputs and outputs have it as a leading axis."""
 
     size: int
+    name: Hashable  # Of its axis, which a derivative rule may use.
     inputs: tuple[bool, ...]
     outputs: tuple[bool, ...]
 
@@ -22,7 +23,7 @@ class Lanes(NamedTuple):
 def together(program: ClosedJaxpr, lanes: Sequence[Lanes]) -> Flat:
     def over(run: Flat, batch: Lanes) -> Flat:
         axes = tuple(0 if own else None for own in batch.inputs)
-        return jax.vmap(run, axes, axis_size=batch.size)
+        return jax.vmap(run, axes, axis_name=batch.name, axis_size=batch.size)
 
     return _nested(over, program, lanes)
 

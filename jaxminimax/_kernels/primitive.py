@@ -6,6 +6,7 @@ decided when it is lowered and the devices are known.
 
 import enum
 from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import compress
 from typing import Any, TypeVar
 
@@ -27,12 +28,13 @@ T = TypeVar("T")
 class Kind(enum.Enum):
     SOLVE = enum.auto()  # A kernel with long loops, whose lanes always run one by one.
     PIECES = enum.auto()  # The same for a program that holds kernels, and is none.
-    CALL = enum.auto()  # A kernel around a solve, or a derivative. Its lanes may share much work.
+    CALL = enum.auto()  # A kernel around a solve. Its lanes may share much work.
+    LINEAR = enum.auto()  # The same for a derivative, which is linear in some inputs.
 
 
 def as_one_kernel(function: Callable[[], T]) -> T:
-    """`function()`, as one kernel if it fits, and otherwise as it is. Its derivatives are too."""
-    return _call(function, ()) if kernels_are_on() else function()
+    """`function()`, as one kernel if it fits, and otherwise as it is. So is its derivative."""
+    return _call(Kind.CALL, function, ()) if kernels_are_on() else function()
 
 
 def as_operation(jaxpr: Any, kind: Kind, *inputs: Any) -> list[Any]:
@@ -40,13 +42,17 @@ def as_operation(jaxpr: Any, kind: Kind, *inputs: Any) -> list[Any]:
     return _kernel.bind(*inputs, program=ClosedJaxpr(jaxpr, ()), lanes=(), kind=kind)
 
 
-def _call(function: Callable[..., T], inputs: Sequence[Any]) -> T:
+def _call(kind: Kind, function: Callable[..., T], inputs: Sequence[Any]) -> T:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*inputs)
     if fits(closed.jaxpr):
-        found = as_operation(opened(closed), Kind.CALL, *closed.consts, *inputs)
+        found = as_operation(opened(closed), kind, *closed.consts, *inputs)
     else:
         found = jaxpr_as_fun(closed)(*inputs)
     return jax.tree.unflatten(jax.tree.structure(shapes), found)
+
+
+def _inline(function: Callable[..., T], inputs: Sequence[Any]) -> T:
+    return function(*inputs)
 
 
 def _result_types(*_: Any, program: ClosedJaxpr, lanes: Sequence[Lanes], kind: Kind) -> list[Any]:
@@ -60,20 +66,21 @@ def _result_types(*_: Any, program: ClosedJaxpr, lanes: Sequence[Lanes], kind: K
 def _batched(
     batch: Any, inputs: Sequence[Any], axes: Sequence[Any], **params: Any
 ) -> tuple[list[Any], list[Any]]:
-    program, lanes = params["program"], params["lanes"]
+    program, lanes, kind = params["program"], params["lanes"], params["kind"]
     differs, count = [axis is not None for axis in axes], len(program.out_avals)
     if not any(differs):
         return _kernel.bind(*inputs, **params), [None] * count
-    wide = jax.vmap(together(program, lanes), tuple(axes))
+    wide = jax.vmap(together(program, lanes), tuple(axes), axis_name=batch.name)
     if batch.explicit_mesh_axis or not isinstance(batch.size, int) or batch.size == 0:
         return wide(*inputs), [0] * count
     # Lanes that share most of their inputs, as the rows of a Jacobian do, share much work too.
     sizes = [item.size for item in program.in_avals]
-    if params["kind"] is Kind.CALL and 2 * sum(compress(sizes, differs)) < sum(sizes):
-        return _call(wide, inputs), [0] * count
+    if kind in (Kind.CALL, Kind.LINEAR) and 2 * sum(compress(sizes, differs)) < sum(sizes):
+        return _call(kind, wide, inputs), [0] * count
     pairs = zip(inputs, axes, strict=True)
     inputs = [x if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in pairs]
-    own = Lanes(batch.size, tuple(differs), tuple(dependent_outputs(program.jaxpr, differs)))
+    outputs = dependent_outputs(program.jaxpr, differs)
+    own = Lanes(batch.size, batch.name, tuple(differs), tuple(outputs))
     found = _kernel.bind(*inputs, **params | {"lanes": (own, *lanes)})
     return found, [0 if varies else None for varies in own.outputs]
 
@@ -87,11 +94,15 @@ def _whole(inputs: Sequence[Any], program: ClosedJaxpr, lanes: Sequence[Lanes]) 
 
 
 def _jvp(inputs: Any, tangents: Any, program: ClosedJaxpr, lanes: Any, kind: Kind) -> Any:
-    return jvp_of_call(_call, _whole(inputs, program, lanes), inputs, tangents)
+    rest = _whole(inputs, program, lanes), inputs, tangents
+    if kind is Kind.LINEAR:  # A kernel would hide from JAX which of its residuals are linear.
+        return jvp_of_call(_inline, _inline, *rest)
+    return jvp_of_call(partial(_call, Kind.CALL), partial(_call, Kind.LINEAR), *rest)
 
 
 def _transposed(cotangents: Any, *inputs: Any, program: ClosedJaxpr, lanes: Any, kind: Kind) -> Any:
-    return transpose_of_call(_call, _whole(inputs, program, lanes), cotangents, inputs)
+    whole = _whole(inputs, program, lanes)
+    return transpose_of_call(partial(_call, Kind.LINEAR), whole, cotangents, inputs)
 
 
 def _pruned(is_used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
@@ -99,8 +110,8 @@ def _pruned(is_used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
     if equation is None:
         return is_read, None
     lanes = tuple(
-        Lanes(size, tuple(compress(inputs, is_read)), tuple(compress(outputs, is_used)))
-        for size, inputs, outputs in equation.params["lanes"]
+        Lanes(size, name, tuple(compress(inputs, is_read)), tuple(compress(outputs, is_used)))
+        for size, name, inputs, outputs in equation.params["lanes"]
     )
     return is_read, equation.replace(params=equation.params | {"lanes": lanes})
 

@@ -18,7 +18,7 @@ from jaxminimax._driver.loop import Driver
 S = TypeVar("S")
 T = TypeVar("T")
 
-_ENTRIES = 2**22  # Of the threads' largest arrays together. XLA divides larger work by itself.
+_ENTRIES = 2**22  # Of the threads' largest arrays together. More would cost much memory.
 
 
 def useful_threads(driver: Driver) -> int:

@@ -109,7 +109,8 @@ def _batched(
 
 def _jvp(inputs: Any, tangents: Any, program: ClosedJaxpr, **where: Any) -> tuple[list, list]:
     """The residuals of the user's functions are not plain."""
-    return jvp_of_call(partial(_call, **where), program, inputs, tangents, as_plain, retyped)
+    call = partial(_call, **where)
+    return jvp_of_call(call, call, program, inputs, tangents, as_plain, retyped)
 
 
 def _transposed(cotangents: Any, *inputs: Any, program: ClosedJaxpr, **where: Any) -> list[Any]:

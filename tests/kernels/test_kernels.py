@@ -136,6 +136,30 @@ def test_a_kernel_has_derivatives_of_every_mode_and_order():
             assert_allclose(jax.jit(second(first(total)))(x), np.diag(6 * x))
 
 
+def test_a_second_derivative_can_be_transposed_in_either_tangent():
+    def bend(first, second):
+        def slope(x):
+            return jax.jvp(lambda x: as_one_kernel(lambda: jnp.sin(x)), (x,), (first,))[1]
+
+        return jax.jvp(slope, (0.5,), (second,))[1]
+
+    for linear in (lambda t: bend(t, 2.0), lambda t: bend(2.0, t)):
+        assert_allclose(jax.linear_transpose(linear, 1.0)(3.0), -6 * np.sin(0.5))
+
+
+def test_a_derivative_rule_may_name_the_axis_of_a_batch():
+    shared = jax.custom_jvp(lambda x: x)
+    shared.defjvp(lambda x, tangent: (x[0], lax.pmean(tangent[0], "lanes")))
+    lanes = jax.vmap(lambda x: as_one_kernel(lambda: shared(x)), axis_name="lanes")
+    assert_allclose(jax.grad(lambda x: lanes(x) @ np.array([1.0, 3.0]))(np.zeros(2)), 2)
+
+
+def test_a_call_returns_before_its_kernel_ends():
+    """Otherwise Ctrl-C would have to wait. XLA runs a program that it finds cheap at once."""
+    compiled = jax.jit(lambda x: as_one_kernel(lambda: jnp.sin(x))).lower(1.0).compile()
+    assert compiled.cost_analysis()["flops"] >= 1000
+
+
 def test_a_function_may_turn_on_float64_for_a_few_lines():
     def fn(x):
         with jax.enable_x64(True):
@@ -164,9 +188,20 @@ def test_a_second_process_compiles_nothing(tmp_path):
     cache += "jax.config.update('jax_persistent_cache_min_compile_time_secs', 0)"
     assert in_new_process(cache) == "2.0 on"
     files = sorted(tmp_path.rglob("*"))
-    assert in_new_process(cache, "native._compile = None") == "2.0 on"
+    assert in_new_process(cache, "jmm.kernel_status(); native._compile = None") == "2.0 on"
     assert sorted(tmp_path.rglob("*")) == files  # XLA's own entries were found too.
 
 
 def test_the_package_works_without_llvmlite():
     assert in_new_process("sys.modules['llvmlite'] = None").startswith("2.0 off: llvmlite")
+
+
+def test_the_package_works_where_code_cannot_be_loaded():
+    broken = "native._linker = __import__('unittest.mock').mock.Mock(side_effect=RuntimeError)"
+    assert in_new_process("", broken).startswith("2.0 off: llvmlite")
+
+
+def test_the_package_can_be_imported_anew():
+    again = "jmm.minimax(lambda x: [x - 3, 1 - x], 0.0); "
+    again += "[sys.modules.pop(name) for name in list(sys.modules) if 'jaxminimax' in name]; "
+    assert in_new_process("", again + "import jaxminimax as jmm") == "2.0 on"

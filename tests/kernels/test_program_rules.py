@@ -7,7 +7,8 @@ import pytest
 from jax import lax
 
 from jaxminimax._core.platforms import by_platform
-from jaxminimax._kernels import as_kernels, as_one_kernel, fits
+from jaxminimax._kernels import as_kernels, as_one_kernel
+from jaxminimax._kernels.support import fits
 from tests.support.kernels import as_kernel, assert_matches_xla, assert_same
 
 X = np.random.default_rng(0).integers(-4, 5, (3, 4, 5)).astype(float)

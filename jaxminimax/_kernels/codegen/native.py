@@ -6,10 +6,10 @@ persistent compilation cache, the compiled code is kept beside its entries.
 
 import ctypes
 import hashlib
-import os
 import re
-import tempfile
+import sys
 import threading
+import uuid
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -21,7 +21,9 @@ from jaxminimax._kernels.codegen.libraries import address_of
 from jaxminimax._kernels.codegen.module import Module
 
 PREFIX = "jaxminimax_"  # Of the names of handlers.
-_loaded: dict[str, Any] = {}
+_HANDLER = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)
+# XLA's handlers outlive this module if it is imported anew, and so must their code.
+_loaded: dict[str, Any] = vars(sys).setdefault("_jaxminimax_kernels", {})
 _loading = threading.Lock()
 
 
@@ -30,8 +32,17 @@ def registered(module: Module) -> str:
     name = PREFIX + hashlib.sha256((_host() + module.text).encode()).hexdigest()[:32]
     with _loading:
         if name not in _loaded:
-            _loaded[name] = _load(name, _object_code(name, module.text), module.symbols)
+            library = _link(name, _object_code(name, module.text), module.symbols)
+            handler = ctypes.cast(library["handler"], _HANDLER)
+            jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
+            _loaded[name] = library, _linker()
     return name
+
+
+def check_loading() -> None:
+    """Raise if this process cannot make and load machine code."""
+    with _loading:
+        _link(uuid.uuid4().hex, _compile("define ptr @handler(ptr %frame) { ret ptr null }"), [])
 
 
 @cache
@@ -55,9 +66,9 @@ def _object_code(name: str, text: str) -> bytes:
     code = _compile(text)
     with suppress(OSError):  # A cache that cannot be written only costs time.
         file.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=file.parent, delete=False) as partial:
-            partial.write(hashlib.sha256(code).digest() + code)
-        os.replace(partial.name, file)
+        partial = file.with_name(uuid.uuid4().hex)
+        partial.write_bytes(hashlib.sha256(code).digest() + code)
+        partial.replace(file)
     return code
 
 
@@ -75,14 +86,11 @@ def _compile(text: str) -> bytes:
         return machine.emit_object(module)
 
 
-def _load(name: str, code: bytes, symbols: list[str]) -> Any:
+def _link(name: str, code: bytes, symbols: list[str]) -> Any:
     library = _llvm().JITLibraryBuilder().add_object_img(code).add_current_process()
     for symbol in symbols:
         library.import_symbol(symbol, address_of(symbol))
-    loaded = library.export_symbol("handler").link(_linker(), name)
-    handler = ctypes.cast(loaded["handler"], ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p))
-    jax.ffi.register_ffi_target(name, jax.ffi.pycapsule(handler), platform="cpu")
-    return loaded
+    return library.export_symbol("handler").link(_linker(), name)
 
 
 @cache
