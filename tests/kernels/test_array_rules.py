@@ -67,6 +67,14 @@ def test_empty_arrays():
     assert_matches_xla(program, whole_numbers((2, 3)), np.zeros((0, 3)), 2)
 
 
+@pytest.mark.parametrize("dtype", ["bool", "i1", "u4", "f8"])
+def test_the_largest_few_of_many(dtype):
+    x = np.random.default_rng(0).integers(-300, 300, (2, 3000)).astype(dtype)
+    if dtype == "f8":
+        x[0, 5:9] = np.nan, np.inf, -np.inf, np.inf
+    assert_matches_xla(lambda x: (lax.top_k(x, 40), lax.top_k(x.T, 1, axis=0), lax.top_k(x, 0)), x)
+
+
 @pytest.mark.parametrize("dtype", ["bool", "i1", "u4", "f4"])
 def test_reductions_and_orders(dtype):
     def program(x):

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxminimax._kernels.arrays import entry, move_axis, neutral, part, put, reduce
+from jaxminimax._kernels.arrays import entry, move_axis, neutral, part, put, reduce, take
 from jaxminimax._kernels.control import scan
 from jaxminimax._kernels.graph import INDEX, Index, Node, apply, where
 from jaxminimax._kernels.rules.complex_numbers import Complex
@@ -78,8 +78,24 @@ def _sort(*arrays: Node, dimension: int, num_keys: int, is_stable: bool) -> list
 
 
 def _top_k(x: Node, *, k: int, axis: int, is_stable: bool = True) -> list[Node]:
-    found = _sorted([~total_ordinal(x)], [x, x.graph.iota(x.shape, axis)], axis)
-    return [part(array, axis, 0, k) for array in found]
+    keys, places = ~total_ordinal(x), x.graph.iota(x.shape, axis)
+    if x.shape[axis] <= LONGEST_SORTED or not k:
+        return [part(array, axis, 0, k) for array in _sorted([keys], [x, places], axis)]
+    others = [a for a in range(x.ndim) if a != axis]
+
+    def following(last: list[Node], _: None) -> tuple[list[Node], Node]:
+        """The least key and place after the `last`."""
+        key, place = (item.broadcast(x.shape, others) for item in last)
+        is_left = where(keys.equals(key), places > place, keys > key)
+        least = reduce("min", where(is_left, keys, neutral("min", keys.dtype)), [axis])
+        is_least = is_left & keys.equals(least.broadcast(x.shape, others))
+        first = reduce("min", where(is_least, places, x.shape[axis]), [axis])
+        return [least, first], first
+
+    start = [entry(keys.like(neutral("max", keys.dtype)), axis, 0), entry(places.like(-1), axis, 0)]
+    chosen = move_axis(scan(x.graph, following, start, None, k)[1], 0, axis)
+    indices = [Index(None if a == axis else a) for a in range(x.ndim)]
+    return [take(x, chosen.shape, indices, {axis: chosen}), chosen]
 
 
 _FUNCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min"}

@@ -53,8 +53,9 @@ def _is_filled(equation: Any) -> bool:
 
 
 def _is_short(equation: Any) -> bool:
+    """Whether what is sorted, or the part of it that is wanted, is short."""
     axis = equation.params.get("dimension", equation.params.get("axis", 0))
-    return equation.invars[0].aval.shape[axis] <= reductions.LONGEST_SORTED
+    return equation.outvars[0].aval.shape[axis] <= reductions.LONGEST_SORTED
 
 
 def _multiplies_as_result(equation: Any) -> bool:
