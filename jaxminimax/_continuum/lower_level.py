@@ -18,7 +18,7 @@ from jaxminimax._continuum.moduli import with_moduli
 from jaxminimax._continuum.pieces import Peak
 from jaxminimax._continuum.projected_newton import NewtonIterate, eliminate, projected_newton
 from jaxminimax._continuum.subdivision import Pieces, find_peaks
-from jaxminimax._core.numerics import epsilon, int32, safe_divide, select
+from jaxminimax._core.numerics import epsilon, int32, max_abs, safe_divide, select
 from jaxminimax._core.records import Flag, Record, Scalar, static
 from jaxminimax._problem.autodiff import gradient, jacobian
 from jaxminimax._problem.tracing import Functions
@@ -26,6 +26,7 @@ from jaxminimax._problem.tracing import Functions
 _SAME_POINT = 0.05  # The part of an average cell within which two points stand for one peak.
 FAR_FLANK = 8  # A kink's branches are read at `flank` from it, and at this many times as far.
 _SAMPLES_IN_BOX = 3  # Along each axis of a cell, its walls included.
+_ROUNDING = 16  # The error of a value that takes several operations, in units of eps.
 _SHARP = 2  # At a kink, the slope turns in one gap by more than curvature explains in two pieces.
 
 
@@ -135,10 +136,22 @@ def _starts_in_interval(lower_level: LowerLevelProblem, output: Array, absolute:
         return select(peak.height > -jnp.inf, given, own)
 
     low, high = cell_corners(lower_level.lower, lower_level.upper, lower_level.cells)
-    found = find_peaks(
+    *found, values = find_peaks(
         lambda y: lower_level.value_and_slope(y, output), low[:, 0], high[:, 0], absolute
     )
-    return jax.vmap(in_cell)(low, high, *found)
+    return _spread_if_level(lower_level, jax.vmap(in_cell)(low, high, *found, values), values)
+
+
+def _spread_if_level(lower_level: LowerLevelProblem, climbs: _Climb, values: Array) -> _Climb:
+    """Where all sampled `values` are one to rounding, take points from end to end of the interval.
+
+    All points are then active, and those that rounding picks may not balance. That is so at the
+    solution of many a problem that is linear in `y`.
+    """
+    is_level = jnp.ptp(values) < _ROUNDING * epsilon(values) * max_abs(values)
+    parts = jnp.asarray(np.linspace(0, 1, len(values))[:, None], values.dtype)
+    y = between(lower_level.lower[None], lower_level.upper[None], parts)
+    return select(is_level, climbs._replace(low=y, high=y, start=y, bend=0 * climbs.bend), climbs)
 
 
 def _best_sample(values: Array, absolute: Flag) -> tuple[Array, Scalar, Flag]:
@@ -171,7 +184,8 @@ def _climbed(lower_level: LowerLevelProblem, output: Array, climb: _Climb) -> Lo
     free = near & ~at_lower & ~at_upper & ~top.singular & (flank == 0)
     # Nor does it move along a ridge or a plateau, where the curvature is rounding error.
     eps, share = epsilon(width), safe_divide(width, lower_level.upper - lower_level.lower)
-    least = eps**0.5 * jnp.abs(jnp.diag(top.curvature)) + 16 * eps * jnp.abs(top.value) * share**2
+    least = eps**0.5 * jnp.abs(jnp.diag(top.curvature))
+    least += _ROUNDING * eps * jnp.abs(top.value) * share**2
     curvature = jnp.where(free[:, None] & free[None, :], top.curvature, 0)
     _, pivots = eliminate(
         curvature, width, lambda k, pivot, _: jnp.where(pivot > least[k], 1 / pivot, 0)

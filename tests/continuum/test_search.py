@@ -174,3 +174,18 @@ def test_whole_fits_of_a_long_filter():
     worst = jax.jit(lambda x: abs(jax.vmap(errors, (None, 0))(x, np.linspace(0, 1, 20_001))).max())
     assert sol.success
     assert worst(sol.x) - 1e-14 <= sol.value <= worst(np.append(taps[0], 2 * taps[1:]))
+
+
+def test_a_function_that_is_level_in_y_at_the_solution():
+    """The worst mixture of two functions is the greater, and they meet at `x = a / 3`."""
+
+    def mixture(x, y, a):
+        return y * jnp.exp(2 * x) + (1 - y) * jnp.exp(a - x)
+
+    def solve(a):
+        sol = jmm.semi_infinite(mixture, 0.0, (0.0, 1.0), cells=3, args=(a,))
+        return (sol.x, sol.value), sol.success
+
+    (x, _), slopes, success = jax.jit(lambda a: jax.jvp(solve, (a,), (1.0,), has_aux=True))(2.0)
+    assert success
+    assert_allclose([x, *slopes], [2 / 3, 1 / 3, 2 / 3 * np.exp(4 / 3)], rtol=1e-7)
