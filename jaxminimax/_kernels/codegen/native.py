@@ -21,6 +21,8 @@ from jaxminimax._kernels.codegen.libraries import address_of
 from jaxminimax._kernels.codegen.module import Module
 
 PREFIX = "jaxminimax_"  # Of the names of handlers.
+# Loop strength reduction takes a time that grows as the square of the loops: seconds for these.
+_MOST_LOOPS = 2000
 _HANDLER = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)
 # XLA's handlers outlive this module if it is imported anew, and so must their code.
 _loaded: dict[str, Any] = vars(sys).setdefault("_jaxminimax_kernels", {})
@@ -83,7 +85,13 @@ def _compile(text: str) -> bytes:
         passes.run(
             module, llvm.create_pass_builder(machine, llvm.create_pipeline_tuning_options(0))
         )
-        return machine.emit_object(module)
+        if text.count(" = phi i64 [0, ") <= _MOST_LOOPS:
+            return machine.emit_object(module)
+        llvm.set_option("", "-disable-lsr=true")  # It holds for all users of llvmlite.
+        try:
+            return machine.emit_object(module)
+        finally:
+            llvm.set_option("", "-disable-lsr=false")
 
 
 def _link(name: str, code: bytes, symbols: list[str]) -> Any:
