@@ -67,6 +67,16 @@ def test_empty_arrays():
     assert_matches_xla(program, whole_numbers((2, 3)), np.zeros((0, 3)), 2)
 
 
+@pytest.mark.parametrize("size", [4096, 4099])
+def test_large_results_are_made_in_their_outputs(size):
+    def program(x):
+        last, rows = lax.scan(lambda row, k: (row[::-1] + k, row * k), x, jnp.arange(3.0))
+        twice = 2 * x
+        return last, rows, rows, twice, twice[:-3], twice > 0, twice.at[5].add(twice[-1]), x
+
+    assert_matches_xla(program, whole_numbers((size,)))
+
+
 @pytest.mark.parametrize("dtype", ["bool", "i1", "u4", "f8"])
 def test_the_largest_few_of_many(dtype):
     x = np.random.default_rng(0).integers(-300, 300, (2, 3000)).astype(dtype)

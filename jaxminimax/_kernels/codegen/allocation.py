@@ -19,6 +19,7 @@ from jaxminimax._kernels.codegen.statements import (
 )
 
 _ALIGNMENT = 32  # Bytes of a vector.
+_LEAST_IN_OUTPUT = 4096  # Entries. An output has no padding, so writing there takes more code.
 
 
 @dataclass(eq=False)
@@ -50,8 +51,12 @@ def allocate(statements: list[Statement]) -> int:
         kept, other = places[target], places[source]
         if kept is not other and kept.absorbs(other):
             places.update(dict.fromkeys(other.buffers, kept))
+    for statement in statements:
+        if isinstance(statement, Assign):
+            _move_to_output(statement, places)
+    left = dict.fromkeys(place for buffer, place in places.items() if buffer.in_workspace)
     shared: list[_Place] = []
-    for place in sorted(dict.fromkeys(places.values()), key=lambda place: -place.size):
+    for place in sorted(left, key=lambda place: -place.size):
         if not any(larger.absorbs(place) for larger in reversed(shared)):
             shared.append(place)
     address = 0
@@ -60,6 +65,18 @@ def allocate(statements: list[Statement]) -> int:
             buffer.address = address
         address += -(-place.size // _ALIGNMENT) * _ALIGNMENT
     return address
+
+
+def _move_to_output(assign: Assign, places: dict[Buffer, _Place]) -> None:
+    """If `assign` copies a large array to an output, let that be made there in the first place."""
+    output, value = assign.target.buffer, assign.value
+    if not (output and output.operand is not None and isinstance(value, Access)):
+        return
+    if is_copy(assign) and value.buffer and value.buffer.in_workspace:
+        buffers = places[value.buffer].buffers
+        if all(buffer.capacity == output.capacity >= _LEAST_IN_OUTPUT for buffer in buffers):
+            for buffer in buffers:
+                buffer.operand = output.operand
 
 
 def is_copy(assign: Assign) -> bool:

@@ -127,7 +127,7 @@ class _Function:
         if value is None:
             return
         source = value.buffer if isinstance(value, Access) and is_copy(assign) else None
-        if source and source.in_workspace and source.address == target.address:
+        if source and not source.is_scalar and source.location == target.location:
             return
         loops = plan(assign)
         self.reach = max(self.reach, loops.reach)

@@ -20,6 +20,10 @@ class Buffer:
     address: int = -1  # Of any other, in bytes from the start of the workspace.
 
     @property
+    def location(self) -> tuple[int | None, int]:
+        return self.operand, self.address
+
+    @property
     def in_workspace(self) -> bool:
         return self.operand is None and not self.is_scalar
 

@@ -11,7 +11,14 @@ from jaxminimax._kernels.arrays import join, part, reduce, row, with_row
 from jaxminimax._kernels.control import batched, scan
 from jaxminimax._kernels.graph import BOOL, Node, where
 from jaxminimax._kernels.rules.complex_numbers import Complex, conjugate
-from jaxminimax._kernels.rules.routines import Written, blank, call, integers, transposed
+from jaxminimax._kernels.rules.routines import (
+    Written,
+    blank,
+    call,
+    integers,
+    is_transposed,
+    transposed,
+)
 
 _BLOCK = 64  # Columns of workspace, with which LAPACK can use its blocked methods.
 
@@ -67,6 +74,8 @@ def _triangular_solve(
     conjugate_a: bool,
     unit_diagonal: bool,
 ) -> Any:
+    if is_transposed(a):  # That saves a copy.
+        a, lower, transpose_a = transposed(a), not lower, not transpose_a
     a, (m, n), order = conjugate(a) if conjugate_a else a, b.shape, a.shape[0]
     triangle, diagonal = "LU"[lower], "NU"[unit_diagonal]
     if m * n == order:

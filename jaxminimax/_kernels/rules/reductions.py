@@ -15,6 +15,8 @@ from jaxminimax._kernels.rules.complex_numbers import Complex
 from jaxminimax._kernels.rules.elementwise import ordinal, total_ordinal
 
 LONGEST_SORTED = 2048  # Comparing all pairs, a vector at a time, is quick enough up to this length.
+# Picking the largest in turn is quicker for under one in so many, unless the array is this short.
+_FEW_PICKED, _SHORT = 4, 256
 
 
 def _reduce(name: str, x: Node, *, axes: Sequence[int]) -> Node:
@@ -79,7 +81,7 @@ def _sort(*arrays: Node, dimension: int, num_keys: int, is_stable: bool) -> list
 
 def _top_k(x: Node, *, k: int, axis: int, is_stable: bool = True) -> list[Node]:
     keys, places = ~total_ordinal(x), x.graph.iota(x.shape, axis)
-    if x.shape[axis] <= LONGEST_SORTED or not k:
+    if x.shape[axis] <= min(max(_FEW_PICKED * k, _SHORT), LONGEST_SORTED) or not k:
         return [part(array, axis, 0, k) for array in _sorted([keys], [x, places], axis)]
     others = [a for a in range(x.ndim) if a != axis]
 
