@@ -13,6 +13,7 @@ from typing import TypeVar
 from jax import Array, lax
 
 from jaxminimax._core.numerics import select
+from jaxminimax._core.records import Flag
 
 T = TypeVar("T")
 
@@ -38,6 +39,11 @@ def while_loop(going: Callable[[T], Array], body: Callable[[T], T], start: T, bl
     if block == 1 or not are_loops_in_blocks():
         return lax.while_loop(going, body, start)
     return lax.while_loop(going, lambda state: short_loop(going, body, state, block), start)
+
+
+def and_then(holds: Flag, test: Callable[[], Flag]) -> Flag:
+    """`holds & test()`. A CPU skips the test if it can, and an accelerator does not wait."""
+    return holds & test() if are_loops_in_blocks() else lax.cond(holds, test, lambda: holds)
 
 
 def short_loop(going: Callable[[T], Array], body: Callable[[T], T], start: T, most: int) -> T:

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxminimax._core.loops import and_then
 from jaxminimax._core.numerics import max_abs
 from jaxminimax._core.records import Flag, Scalar
 from jaxminimax._driver.termination.tolerances import probe_length
@@ -25,8 +26,12 @@ def has_diverged(problem: FlatProblem, last: Iterate, point: Iterate, bound: Sca
     unlimited = outwards & jnp.isinf(jnp.where(x > 0, problem.upper, problem.lower))
     bottomless = point.value < -(float(jnp.finfo(x.dtype).max) ** _NEAR_OVERFLOW)
     far = jnp.any(unlimited & (bottomless | (jnp.abs(x) > bound)))
-    margin = probe_length(x) * (abs(point.jacobian) @ jnp.abs(x))
-    # A row that is rising towards its level will stop the run, however far off it is.
-    rises = point.jacobian @ (x - last.x) + jnp.where(point.is_objective, fall, 0)
-    blocks = (last.offsets < -margin) & (rises > margin)
-    return far & (fall > 0) & ~jnp.any(blocks | (point.offsets > margin))
+
+    def is_free() -> Flag:
+        margin = probe_length(x) * (abs(point.jacobian) @ jnp.abs(x))
+        # A row that is rising towards its level will stop the run, however far off it is.
+        rises = point.jacobian @ (x - last.x) + jnp.where(point.is_objective, fall, 0)
+        blocks = (last.offsets < -margin) & (rises > margin)
+        return ~jnp.any(blocks | (point.offsets > margin))
+
+    return and_then(far & (fall > 0), is_free)

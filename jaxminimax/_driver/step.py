@@ -3,8 +3,9 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxminimax._core.loops import and_then
 from jaxminimax._core.numerics import int32, max_abs, safe_divide, select
-from jaxminimax._core.records import Integer, Scalar
+from jaxminimax._core.records import Flag, Integer, Scalar
 from jaxminimax._driver.divergence import has_diverged
 from jaxminimax._driver.state import DriverState, Phase
 from jaxminimax._driver.status import RUNNING, Status, first_code
@@ -51,10 +52,10 @@ def step(
 
     # A variable that has not yet left zero has shown nothing of its units.
     has_units = stepped | jnp.all((point.x != 0) | (direction.step == 0))
-    least = run.short_step
-    if is_plain:
-        least = _least_useful_step(point, direction, least, tol)
-    is_short = has_units & (proposed < least)
+    is_short = has_units & (proposed < run.short_step)
+    if is_plain:  # At a kink the value is only as accurate as `x`, and one more step mends that.
+        is_tiny = proposed < tol * probe_length(tol)
+        is_short = and_then(is_short, lambda: is_tiny | _is_level(point, direction, tol))
     is_short &= (stepped | (proposed > 0)) & jnp.logical_not(direction.is_worth_taking)
 
     searching = point.needed & may_go_on & ~is_short
@@ -85,18 +86,12 @@ def step(
     )
 
 
-def _least_useful_step(
-    point: Iterate, direction: SearchDirection, short_step: Scalar, tol: Scalar
-) -> Scalar:
-    """`short_step`, or at most `tol h` while the rows with weight are not yet level.
-
-    At a kink the value is only as accurate as `x`, and one more step makes it far more so.
-    """
+def _is_level(point: Iterate, direction: SearchDirection, tol: Scalar) -> Flag:
+    """Whether the rows with weight are at their levels, to `tol h` of the value."""
     weights, h = direction.multipliers, probe_length(tol)
     wanted = tol * jnp.maximum(h * jnp.abs(point.value), tol)
     rounding = point.negligible(2 * weights @ point.rounding)
-    is_level = direction.in_restoration | (weights @ jnp.abs(point.offsets) <= wanted + rounding)
-    return jnp.where(is_level, short_step, jnp.minimum(short_step, tol * h))
+    return direction.in_restoration | (weights @ jnp.abs(point.offsets) <= wanted + rounding)
 
 
 def _typical_x(

@@ -19,6 +19,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxminimax._core.loops import and_then
 from jaxminimax._core.numerics import epsilon, int32, is_power_of_two, max_abs, safe_divide
 from jaxminimax._core.records import Flag, Integer, Scalar
 from jaxminimax._core.validation import require_choice
@@ -119,8 +120,8 @@ class SQP(ElasticSQP[_State]):
         self, problem: FlatProblem, point: Iterate, state: _State
     ) -> tuple[SearchDirection[QPSolution], _State]:
         if self._can_whiten(problem):
-            anew = _is_slow(state.age, problem.n) | (
-                (state.age == 1) & ~state.whiten & _is_linear(point, state)
+            anew = _is_slow(state.age, problem.n) | and_then(
+                (state.age == 1) & ~state.whiten, lambda: _is_linear(point, state)
             )
             state = state._replace(
                 rescale=state.rescale | anew,
