@@ -136,10 +136,11 @@ def _starts_in_interval(lower_level: LowerLevelProblem, output: Array, absolute:
         return select(peak.height > -jnp.inf, given, own)
 
     low, high = cell_corners(lower_level.lower, lower_level.upper, lower_level.cells)
-    *found, values = find_peaks(
+    pieces, peaks, y, values = find_peaks(
         lambda y: lower_level.value_and_slope(y, output), low[:, 0], high[:, 0], absolute
     )
-    return _spread_if_level(lower_level, jax.vmap(in_cell)(low, high, *found, values), values)
+    climbs = jax.vmap(in_cell)(low, high, pieces, peaks, y, values)
+    return _spread_if_level(lower_level, climbs, values)
 
 
 def _spread_if_level(lower_level: LowerLevelProblem, climbs: _Climb, values: Array) -> _Climb:
