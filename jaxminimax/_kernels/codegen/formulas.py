@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxminimax._kernels.codegen import libraries
 from jaxminimax._kernels.codegen.arithmetic import cast, compute, converted, from_library
+from jaxminimax._kernels.codegen.forwarding import Contents, Span
 from jaxminimax._kernels.codegen.instructions import Value, Writer, constant, type_of, vector_of
 from jaxminimax._kernels.codegen.loops import Axis, is_contiguous, moves
 from jaxminimax._kernels.codegen.statements import (
@@ -38,6 +39,7 @@ class Memory:
         self.writer = writer
         self.registers: dict[Buffer, Value] = {}
         self.variables: dict[Buffer, str] = {}
+        self.contents = Contents()
 
     def value(self, expression: Expression, point: Point) -> Value:
         """A vector, or a scalar if it is the same in all lanes."""
@@ -100,18 +102,17 @@ class Memory:
         if buffer.is_scalar and not buffer.varies:
             return self.registers[buffer]
         if vector is None or not moves(access, vector):
-            return self.unpacked(self.read(buffer, self.address(access, point), 1), access.dtype)
+            return self.unpacked(self.read(access, point, 1), access.dtype)
         if is_contiguous(access, vector):
             count = point.valid if point.is_exact else point.width
-            found = self.read(buffer, self.address(access, point), count)
+            found = self.read(access, point, count)
             found = writer.lanes(found, [min(lane, count) for lane in range(point.width)])
             return self.unpacked(found, access.dtype)
         shifts = access.shift and self.value(access.shift, point)
         stride, entries = access.strides[vector.number], []
         for lane in range(point.valid):
             own = access._replace(offset=access.offset + lane * stride, shift=None)
-            address = self.address(own, point, shifts and writer.lanes(shifts, [lane]))
-            entries.append(self.read(buffer, address, 1))
+            entries.append(self.read(own, point, 1, shifts and writer.lanes(shifts, [lane])))
         return self.unpacked(writer.from_lanes(entries, point.width), access.dtype)
 
     def position(self, access: Access, point: Point) -> Value:
@@ -153,12 +154,16 @@ class Memory:
             found = pure(f"getelementptr [{size} x i8], ptr {found}, {shift}")
         return pure(f"getelementptr i8, ptr {found}, i64 {offset}") if offset else found
 
-    def read(self, buffer: Buffer, address: str, width: int) -> Value:
-        dtype = buffer.dtype
-        text = self.writer.emit(
-            f"load {type_of(dtype, width)}, ptr {address}, align {dtype.itemsize}"
-        )
-        return Value(text, dtype, width)
+    def read(self, access: Access, point: Point, width: int, shift: Value | None = None) -> Value:
+        assert access.buffer
+        dtype, span = access.buffer.dtype, None if shift else _span(access, point, width)
+        found = span and self.contents.get(span)
+        if not (found and found.dtype == dtype):
+            where = f"ptr {self.address(access, point, shift)}, align {dtype.itemsize}"
+            found = Value(self.writer.emit(f"load {type_of(dtype, width)}, {where}"), dtype, width)
+        if span:
+            self.contents.keep(span, found)
+        return found
 
     def store(self, access: Access, x: Value, point: Point) -> None:
         assert access.buffer
@@ -171,3 +176,19 @@ class Memory:
         self.writer.lines.append(
             f"store {x}, ptr {self.address(access, point)}, align {dtype.itemsize}"
         )
+        if not buffer.is_scalar:
+            span = _span(access, point, x.width)
+            self.contents.forget(span or Span.of(buffer, 0, buffer.capacity))
+            if span:
+                self.contents.keep(span, x)
+
+
+def _span(access: Access, point: Point, width: int) -> Span | None:
+    """None inside a loop, and for a place that is computed."""
+    assert access.buffer
+    first = access.offset
+    for axis, counter in point.counters:
+        if isinstance(counter, str):
+            return None
+        first += counter * access.strides[axis]
+    return None if access.shift or access.buffer.is_scalar else Span.of(access.buffer, first, width)

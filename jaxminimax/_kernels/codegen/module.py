@@ -98,6 +98,7 @@ class _Function:
                 self.assign(statement)
             elif isinstance(statement, Call):
                 self.call(statement)
+                memory.contents.clear()
             elif isinstance(statement, Exit):
                 going, rest = memory.value(statement.going, Point({})), writer.name()
                 writer.lines.append(f"br {going}, label %{rest}, label %{after_loop}")
@@ -118,7 +119,9 @@ class _Function:
 
     def labelled(self, label: str, statements: list[Statement], then: str, after_loop: str) -> None:
         self.writer.begin(label)
+        self.memory.contents.clear()
         self.block(statements, after_loop)
+        self.memory.contents.clear()
         self.writer.jump(then)
 
     def assign(self, assign: Assign) -> None:
