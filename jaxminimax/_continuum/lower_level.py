@@ -152,7 +152,11 @@ def _spread_if_level(lower_level: LowerLevelProblem, climbs: _Climb, values: Arr
     is_level = jnp.ptp(values) < _ROUNDING * epsilon(values) * max_abs(values)
     parts = jnp.asarray(np.linspace(0, 1, len(values))[:, None], values.dtype)
     y = between(lower_level.lower[None], lower_level.upper[None], parts)
-    return select(is_level, climbs._replace(low=y, high=y, start=y, bend=0 * climbs.bend), climbs)
+
+    def in_cell(climb: _Climb, y: Array) -> _Climb:
+        return select(is_level, climb._replace(low=y, high=y, start=y, bend=0 * climb.bend), climb)
+
+    return jax.vmap(in_cell)(climbs, y)
 
 
 def _best_sample(values: Array, absolute: Flag) -> tuple[Array, Scalar, Flag]:
