@@ -1,12 +1,12 @@
 """Primitives that run other programs. `run(program, *operands)` translates one of those."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import jax
 
-from jaxminimax._core.programs import bind
+from jaxminimax._core.programs import bind, unsliced
 from jaxminimax._kernels.arrays import entry, reduce
 from jaxminimax._kernels.control import scan, switch, while_loop
 from jaxminimax._kernels.graph import INDEX, Graph, Node, Op, where
@@ -56,16 +56,14 @@ def _scan(
     *operands: Any,
     graph: Graph,
     run: Run,
-    results: Any,
+    equation: Any,
     jaxpr: Any,
     length: int,
     reverse: bool,
     **_: Any,
 ) -> list[Any]:
-    def unsliced(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        return sum(len(a.shape) == b.ndim for a, b in zip(outer, inner, strict=True))
-
-    whole, carried = unsliced(operands, jaxpr.in_avals), unsliced(results, jaxpr.out_avals)
+    whole = unsliced(equation.invars, jaxpr.jaxpr.invars)
+    carried = unsliced(equation.outvars, jaxpr.jaxpr.outvars)
 
     def step(state: list[Any], items: tuple) -> tuple[list[Any], list[Any]]:
         found = run(jaxpr, *operands[: whole - carried], *state, *items)
