@@ -81,6 +81,26 @@ def test_equal_curvatures_need_one_probe_and_flat_directions_do_no_harm():
     assert quadratic(CENTRE + AXES[0], np.r_[np.zeros(4), np.ones(8)]).passes
 
 
+@pytest.mark.parametrize("axis", range(3))
+def test_a_slope_among_several_flat_directions_is_found_in_float32(axis):
+    axes, centre = np.float32(AXES), np.float32(CENTRE)
+
+    def fn(x, slope):  # It falls by half of its value along a straight valley.
+        z = axes @ (x - centre)
+        return 1 + slope * (z[axis] + z[axis] ** 2 / 2e3) + 10 * z[3:] @ z[3:]
+
+    judge = judge_of(fn)
+    assert judge(centre, np.float32(0), tol=1e-5).passes
+    assert not judge(centre, np.float32(1e-3), tol=1e-5).passes
+
+
+def test_a_value_near_zero_keeps_its_accuracy():
+    """Both points are within `tol` of the minimiser, but the second has twice the least value."""
+    judge = judge_of(lambda x: 1e-18 + (x - 1) @ (x - 1))
+    assert judge(np.array([1, 1 + 1e-12])).passes
+    assert not judge(np.array([1, 1 + 1e-9])).passes
+
+
 def test_a_kink_is_no_curvature():
     judge = judge_of(lambda x: 10 * jnp.abs(x[0] - x[1]) + (x[0] - 2) ** 2)
     assert not judge(np.array([1.0, 1.0])).passes

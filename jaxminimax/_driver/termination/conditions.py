@@ -34,6 +34,8 @@ from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import Iterate
 
 _SAME_SIZE = 4  # Sizes are estimates, so one that grows by less is not worth another round.
+# Along a flat direction, a slope that is lost in rounding may go on for this many sizes.
+_FLAT_REACH = 16
 
 
 class Certificate(Record):
@@ -53,7 +55,8 @@ class Setting(Record):
     sizes: Float[Array, " n"]
     held: Bool[Array, " n"]  # By a bound.
     whiten: Flag  # Whether the multipliers need a better basis than the sizes give.
-    is_second_look: Flag  # For descent alone, with the `matched_sizes`, at a point that has passed.
+    # For descent alone, with long probes and the `matched_sizes`, at a point that has passed.
+    is_second_look: Flag
 
 
 def check_conditions(
@@ -103,7 +106,7 @@ def check_conditions(
         return is_stationary(curvature) & ~must_resize(curvature)
 
     may_pass = stands & (again | is_complementary)
-    probes = probe(problem, lagrangian, multipliers, tol, is_worthwhile, may_pass)
+    probes = probe(problem, lagrangian, multipliers, tol, is_worthwhile, again, may_pass)
     resizes = (probes.count > 0) & must_resize(probes.curvature)
     first_order = may_pass & ~resizes & is_stationary(probes.curvature)
     allowed = lagrangian.allowed_gain(probes.curvature, tol)
@@ -111,7 +114,9 @@ def check_conditions(
         problem, point, lagrangian, multipliers, probes, leading, ceilings, allowed, first_order
     )
     is_conclusive = first_order & _is_conclusive(lagrangian, probes, allowed, tol)
+    is_flat = multipliers.is_singular | (again & probes.has_flat_direction)
     passes = ~descent.found & (again | is_conclusive)
+    passes &= ~is_flat | lagrangian.has_digits(tol, _FLAT_REACH)
 
     bowl = lagrangian.change(probes.curvature) / extent
     optimality = jnp.maximum(
@@ -129,7 +134,7 @@ def check_conditions(
     )
     matched = matched_sizes(problem, sizes, lagrangian.all_terms + probes.curvature)
     looks_again = ~again & passes & (probes.count > 0)
-    looks_again &= jnp.any(~held & (matched > _SAME_SIZE * sizes))
+    looks_again &= probes.has_weak_direction | jnp.any(~held & (matched > _SAME_SIZE * sizes))
     sizes = jnp.where(looks_again, matched, certificate.sizes)
     following = Setting(sizes, pressures != 0, whiten, again | looks_again)
     return certificate, following, resizes | ~stands | looks_again
@@ -139,8 +144,7 @@ def _is_conclusive(lagrangian: Lagrangian, probes: Probes, allowed: Array, tol: 
     """Whether finding no descent means that there is none, and not that rounding hides it."""
     magnitude, rounding = jnp.abs(lagrangian.level), 2 * lagrangian.rounding
     small = stationarity_tolerance(tol)
-    bowl = lagrangian.change(probes.curvature) / lagrangian.extent**2
-    is_zero = magnitude <= (X_ROUNDING * epsilon(tol)) ** 2 * bowl
+    is_zero = magnitude <= lagrangian.rise(probes.curvature, X_ROUNDING * epsilon(tol))
     # A step that promises more than is allowed has been tried, and the values have refuted it.
     reach = jnp.where(probes.gain > allowed, probe_length(tol), small)
     is_near = max_abs(safe_divide(probes.newton_step, lagrangian.sizes)) <= reach

@@ -55,6 +55,8 @@ class GivenMultipliers(Record):
     def is_ill_conditioned(self) -> Flag:
         return jnp.array(False)
 
+    is_singular = is_ill_conditioned  # `RowSpace` has dropped the dependent rows.
+
     @property
     def null_dimension(self) -> Integer:
         rank = jnp.sum(jnp.any(self.space.basis != 0, axis=1), dtype=jnp.int32)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxminimax._core.numerics import epsilon, max_abs
+from jaxminimax._core.numerics import epsilon, max_abs, safe_divide
 from jaxminimax._core.records import Flag, Record, Scalar, static
 from jaxminimax._driver.termination.tolerances import capped, extent_of
 from jaxminimax._problem.iterate import Iterate, MatrixIterate
@@ -15,6 +15,10 @@ _VALUE_ACCURACY = 0.01  # A success promises the value to this share, whatever t
 # The value of a close fit is mostly rounding. That may reach this share of the data, as it does in
 # float32 for ten monomials, but no more: a needlessly large `x` would then pass for an exact fit.
 _DATA_ACCURACY = 0.003
+# A value near zero keeps its accuracy until `x` is this many times nearer than `tol` asks. In
+# float32 that is the rounding of `x`.
+_NEARER = 32
+_LEAST_SHARE = 1 / 16  # Of its size, at which a variable near zero is taken to be rounded.
 
 
 class Lagrangian(Record):
@@ -66,11 +70,16 @@ class Lagrangian(Record):
     def extent(self) -> Scalar:
         return extent_of(self.sizes)
 
-    def has_digits(self, tol: Scalar) -> Flag:
-        """Whether the value stands clear of its rounding error, or is zero."""
+    def rise(self, curvature: Float[Array, " n"], error: Scalar | float) -> Scalar:
+        """How far `L` is above a smooth minimum at which `x` has this relative `error`."""
+        shares = jnp.maximum(safe_divide(jnp.abs(self.x), self.sizes), _LEAST_SHARE)
+        return (error / self.extent) ** 2 * self.change(curvature * shares**2)
+
+    def has_digits(self, tol: Scalar, reach: int = 1) -> Flag:
+        """Whether the value is zero, or clear of what rounding can hide within `reach` sizes."""
         magnitude = jnp.abs(self.level)
         bearable = jnp.maximum(_VALUE_ACCURACY * magnitude, _DATA_ACCURACY * self.data)
-        return (2 * self.rounding <= bearable) | (magnitude <= tol)
+        return (2 * reach * self.rounding <= bearable) | (magnitude <= tol)
 
     def allowed_gain(self, curvature: Float[Array, " n"], tol: Scalar) -> Scalar:
         """What is left to gain at a distance `tol` from a minimum, or is lost in rounding.
@@ -79,4 +88,5 @@ class Lagrangian(Record):
         """
         bowl = tol * self.change(curvature) / self.extent**2
         bowl += self.change(self.terms) if self.has_matrices else 0
-        return 2 * self.rounding + tol * capped(bowl, self.level, tol)
+        promised = _VALUE_ACCURACY / 2 * jnp.abs(self.level) + self.rise(curvature, tol / _NEARER)
+        return 2 * self.rounding + jnp.minimum(tol * capped(bowl, self.level, tol), promised)

@@ -80,6 +80,11 @@ class Multipliers(Record):
         return max_abs(self.working.inverse) > epsilon(self.scale) ** -(1 / 3)
 
     @property
+    def is_singular(self) -> Flag:
+        """Whether rounding could make the working rows dependent, and so free a direction."""
+        return max_abs(self.working.inverse) > 1 / epsilon(self.scale)
+
+    @property
     def null_dimension(self) -> Integer:
         free = jnp.sum(self.scale > 0, dtype=jnp.int32)
         return free + 1 - jnp.sum(self.working.indices >= 0, dtype=jnp.int32)
