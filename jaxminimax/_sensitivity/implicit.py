@@ -21,7 +21,7 @@ from jaxminimax._core.numerics import full_precision
 from jaxminimax._core.records import Scalar
 from jaxminimax._problem.autodiff import Modes, gradient, linearized_or_raise
 from jaxminimax._problem.flat_problem import FlatProblem
-from jaxminimax._problem.iterate import Iterate, KKTPoint
+from jaxminimax._problem.iterate import CompactIterate, Iterate, KKTPoint
 from jaxminimax._problem.scaling import inward_step
 from jaxminimax._problem.tracing import Functions
 from jaxminimax._sensitivity.active_rows import ActiveRows
@@ -35,6 +35,7 @@ from jaxminimax._sensitivity.linearisation import Linearisation
 from jaxminimax._sensitivity.missing import nan_unless
 from jaxminimax._sensitivity.soft_rows import SoftRows
 from jaxminimax._sensitivity.sparse import NearbySystem, finite_point
+from jaxminimax._sensitivity.stationary_rows import StationaryRows
 from jaxminimax._sensitivity.weak_rows import with_weak_rows
 
 T = TypeVar("T")
@@ -82,12 +83,17 @@ def _solution_rule(primals: tuple, tangents: tuple) -> tuple[KKTPoint, KKTPoint]
     point = implicit_solution(problem, found)
     rebuild, inputs, input_tangents = differentiated_leaves(problem, tangents[0])
     active, modes = ActiveRows.of(lax.stop_gradient(problem), found), problem.modes
-    soft, nearby = _sparse_parts(problem, found, active) if problem.sparsity else (None, None)
+    here = _rows_at(problem, found)
+    stationary = StationaryRows.at(problem, found, here)
+    shared, released = stationary.shared(found), stationary.released(active)
+    soft, nearby = None, None
+    if isinstance(here, CompactIterate):
+        soft, nearby = _sparse_parts(problem, shared, here, released, stationary.replaced)
 
     def state(inputs: list[Array], x: Array, change: Array) -> tuple[Array, Array, Array]:
         """The Lagrangian's gradient after a `change` of the multipliers, the rows and outputs."""
         perturbed = rebuild(inputs)
-        multipliers = point.multipliers + change
+        multipliers = stationary.shared(point).multipliers + change
         outputs = perturbed.functions(x)
 
         def lagrangian(x: Array) -> Array:
@@ -107,10 +113,10 @@ def _solution_rule(primals: tuple, tangents: tuple) -> tuple[KKTPoint, KKTPoint]
     except Exception:  # The solve had first derivatives, so it is the second that lack.
         return point, _tangent_by_differences(problem, tangents[0], point, active)
 
-    def by_product(problem: FlatProblem, x: Array, direction: Array) -> tuple[Iterate, Array]:
-        return problem.linearize(x), lax.stop_gradient(response(direction, no_change)[0])
-
-    held = _completed(problem, found, active, by_product)
+    held = released
+    if not problem.sparsity and active.size > problem.equalities:
+        curvature = lax.stop_gradient(response(_direction(problem, found), no_change)[0])
+        held = stationary.released(_completed(problem, found, active, here, curvature))
 
     def on_held(stationarity: Array, rows: Array, outputs: Array) -> tuple[Array, Array, Array]:
         return stationarity, held.residuals(rows), outputs
@@ -121,28 +127,32 @@ def _solution_rule(primals: tuple, tangents: tuple) -> tuple[KKTPoint, KKTPoint]
     return point, _kkt_tangent(rebuild, inputs, input_tangents, found, held, linear)
 
 
-def _completed(
-    problem: FlatProblem,
-    found: KKTPoint,
-    active: ActiveRows,
-    measure: Callable[[FlatProblem, Array, Array], tuple[Iterate, Array]],
-) -> ActiveRows:
-    """With the weak rows it needs. `measure` gives the rows at `x`, and W times a direction."""
-    if problem.sparsity or active.size == problem.equalities:
-        return active
+def _rows_at(problem: FlatProblem, found: KKTPoint) -> Iterate:
     problem, found = lax.stop_gradient((problem, found))
-    is_free = ~_at_bound(problem, found)
-    direction = jnp.where(is_free, inward_step(problem, found.x, found.x_scale), 0)
-    return with_weak_rows(problem, found, active, is_free, *measure(problem, found.x, direction))
+    return finite_point(problem, found) if problem.sparsity else problem.linearize(found.x)
+
+
+def _direction(problem: FlatProblem, found: KKTPoint) -> Array:
+    """One in the free variables, whose product with W shows those that have no curvature."""
+    problem, found = lax.stop_gradient((problem, found))
+    return jnp.where(_at_bound(problem, found), 0, inward_step(problem, found.x, found.x_scale))
+
+
+def _completed(
+    problem: FlatProblem, found: KKTPoint, active: ActiveRows, rows: Iterate, curvature: Array
+) -> ActiveRows:
+    """With the weak rows that it needs. `curvature` is W times the `_direction`."""
+    problem, found = lax.stop_gradient((problem, found))
+    return with_weak_rows(problem, found, active, ~_at_bound(problem, found), rows, curvature)
 
 
 def _sparse_parts(
-    problem: FlatProblem, found: KKTPoint, active: ActiveRows
+    problem: FlatProblem, found: KKTPoint, point: CompactIterate, active: ActiveRows, shared: Array
 ) -> tuple[SoftRows, NearbySystem]:
     problem, found = lax.stop_gradient((problem, found))
-    point, rows = finite_point(problem, found), jnp.where(active.used, active.rows, -1)
+    rows, is_free = jnp.where(active.used, active.rows, -1), ~_at_bound(problem, found)
     with full_precision():
-        soft, is_free = SoftRows.at(problem, found, point, active.held), ~_at_bound(problem, found)
+        soft = SoftRows.at(problem, found, point, active.held | shared)
         return soft, NearbySystem.at(problem, found, point, rows, active.held, is_free, soft)
 
 
@@ -183,7 +193,13 @@ def _tangent_by_differences(
     def kkt_rule(primals: tuple, input_tangents: list[Array]) -> tuple[Array, ...]:
         problem, point, active = primals
         rebuild, inputs = _leaves_at(problem, places)
-        active = _completed(problem, point, active, partial(rows_and_curvature, point.multipliers))
+        if active.size > problem.equalities:
+            fixed, found = lax.stop_gradient((problem, point))
+            direction = _direction(problem, point)
+            rows, curvature = rows_and_curvature(found.multipliers, fixed, found.x, direction)
+            stationary = StationaryRows.at(problem, point, rows)
+            active = stationary.released(_completed(problem, point, active, rows, curvature))
+            point = stationary.shared(point)
         linear, known = linearise_by_differences(
             rebuild, inputs, input_tangents, point, active, _at_bound(problem, point)
         )

@@ -61,6 +61,45 @@ def test_pairs_of_rows_written_out(simulated, dtype):
     assert_allclose(slope(solve, dtype(2)), broyden_slope(4, 2), rtol=tolerance)
 
 
+@pytest.mark.parametrize(
+    ("n", "dtype", "simulated"),
+    [
+        (6, np.float32, False),
+        (6, np.float64, False),
+        (4, np.float64, True),
+        (200, np.float64, False),
+    ],
+    ids=["32", "64", "simulated", "sparse"],
+)
+def test_an_exact_fit_written_as_squares(n, dtype, simulated):
+    def on_host(x, a):
+        return ((3 - a * x) * x - np.append(0, x[:-1]) - 2 * np.append(x[1:], 0) + 1) ** 2
+
+    def solve(a):
+        return jmm.minimax(squares, -np.ones(n, dtype), args=(a,)).x
+
+    squares = jmm.black_box(on_host, n) if simulated else lambda x, a: broyden(x, a) ** 2
+    tolerance = max(TOLERANCE[dtype], 1e-5 * simulated)  # Its gradients are differences.
+    assert_allclose(slope(solve, dtype(2)), broyden_slope(n, 2), rtol=tolerance)
+
+
+def test_squares_that_count_by_their_magnitude():
+    def solve(a):
+        return jmm.minimax(lambda x: broyden(x, a) ** 2, -np.ones(4), absolute=True).x
+
+    assert_allclose(slope(solve, 2.0), broyden_slope(4, 2), rtol=1e-7)
+
+
+@both_precisions
+def test_squares_of_a_fit_that_is_exact_or_only_close(dtype):
+    def solve(points):  # The mid-range, which only moves as one with points that coincide.
+        return jmm.minimax(lambda x: (x - points) ** 2, dtype(3)).x
+
+    slopes = jax.jit(jax.grad(solve))
+    assert_allclose(slopes(np.array([1, 1.0005, 1.002], dtype)), [0.5, 0, 0.5], atol=1e-3)
+    assert_allclose(slopes(np.ones(3, dtype)).sum(), 1, atol=TOLERANCE[dtype])
+
+
 @both_precisions
 def test_consistent_systems_in_mixed_units_in_a_batch(dtype):
     rng = np.random.default_rng(0)

@@ -109,7 +109,9 @@ def probe(
     zero, zeros = jnp.zeros_like(tol), jnp.zeros_like(x)
     table = jnp.zeros((most, x.size), x.dtype)
     none = Probes(zeros, zeros, zero, zero, zeros, zero + jnp.inf, int32(0))
-    start = _State(none, table, table, table[:, 0], table, first, int32(0), zero + h, needed & (limit > 0))
+    start = _State(
+        none, table, table, table[:, 0], table, first, int32(0), zero + h, needed & (limit > 0)
+    )
     return while_loop(
         lambda s: s.going & (s.probes.count <= most), next_probe, start, _BLOCK
     ).probes
