@@ -21,8 +21,8 @@ from jaxminimax._kernels.codegen.libraries import address_of
 from jaxminimax._kernels.codegen.module import Module
 
 PREFIX = "jaxminimax_"  # Of the names of handlers.
-# Loop strength reduction takes a time that grows as the square of the loops: seconds for these.
-_MOST_LOOPS = 2000
+# Loop strength reduction takes a time that grows as the square of the loops: a second for these.
+_MOST_LOOPS = 800
 _HANDLER = ctypes.CFUNCTYPE(ctypes.c_void_p, ctypes.c_void_p)
 # XLA's handlers outlive this module if it is imported anew, and so must their code.
 _loaded: dict[str, Any] = vars(sys).setdefault("_jaxminimax_kernels", {})
