@@ -73,6 +73,16 @@ def test_a_chain_takes_linear_room_and_few_turns_in_any_order_and_with_a_border(
     assert sum(len(stage.boundary) for stage in analysis.stages) < 100
 
 
+def test_a_front_is_linked_only_to_the_nodes_of_a_pair_that_it_touches():
+    """Equation `i` reads states `i` and `i - 1`. So a front has one of each beside it."""
+    n, rng = 500, np.random.default_rng(4)
+    rows, columns = n + np.r_[:n, 1:n], np.r_[:n, : n - 1]
+    analysis = Analysis.of(rows, columns, np.r_[n : 2 * n, :n, 2 * n], 10**8)
+    assert max(stage.shape.boundary for stage in analysis.stages) == 2
+    diagonal = np.r_[rng.uniform(1, 2, n), np.zeros(n), 1]
+    check(analysis, rows, columns, diagonal, np.r_[np.ones(n), rng.uniform(-1, 1, n - 1)])
+
+
 def test_a_factor_that_would_not_fit_is_refused():
     with pytest.raises(NotSparse, match="over 20,000 entries"):
         analysed(*mesh(60), limit=20_000)

@@ -3,6 +3,10 @@
 A round eliminates many groups of nodes of low degree, no two of them neighbours. Nodes with the
 same neighbours form one group. On a chain of stages this is cyclic reduction. A dense row or column
 has a high degree, so it goes last and causes no fill.
+
+The order comes from the graph of the groups, and the boundaries from that of the single nodes. A
+front is often linked to only one node of a pair: on a chain, to the states before it and to the
+equations after it. That halves its boundary.
 """
 
 from collections.abc import Iterator
@@ -40,6 +44,7 @@ def elimination_rounds(graph: csr_array, partners: np.ndarray, limit: int) -> It
     is_paired[-1] = True  # So that it follows the pairs of its front.
     nodes = np.lexsort((nodes, leaders, is_paired))
     graph = (graph + eye_array(nodes.size)).astype(bool).tocsr()
+    fill = graph[nodes][:, nodes]  # The links between the single nodes that are left.
     graph, groups = _merged(graph, leaders)
     groups, rng, pairs = groups[nodes], np.random.default_rng(0), 0
     while nodes.size:
@@ -57,11 +62,11 @@ def elimination_rounds(graph: csr_array, partners: np.ndarray, limit: int) -> It
         fronts = (np.cumsum(is_pivot) - 1)[groups[goes]]
         pivots = _pivot_table(fronts, nodes[goes], is_paired)
         nodes, groups = nodes[~goes], (np.cumsum(~is_pivot) - 1)[groups[~goes]]
-        members = csr_array(
-            (np.ones(nodes.size, bool), (groups, nodes)), (links.shape[1], partners.size)
-        )
-        boundary = (links @ members).tocoo()
-        yield from _in_panels(pivots, _table(boundary.row, boundary.col, len(pivots)))
+        members = csr_array((np.ones(fronts.size, bool), (fronts, np.arange(fronts.size))))
+        boundary = members @ fill[goes][:, ~goes]
+        owners, places = boundary.nonzero()
+        yield from _in_panels(pivots, _table(owners, nodes[places], len(pivots)))
+        fill = fill[~goes][:, ~goes] + boundary.T @ boundary
         graph = graph[~is_pivot][:, ~is_pivot] + links.T @ links
 
 
