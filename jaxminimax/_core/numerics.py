@@ -96,6 +96,17 @@ batching.defvectorized(_stored)
 mlir.register_lowering(_stored, mlir.lower_fun(_costly_identity, multiple_results=False))
 
 
+def unread(like: Any) -> Array:
+    """An array of this shape and dtype whose entries will be replaced before they are read."""
+    return _unread.bind(jnp.zeros_like(like))
+
+
+_unread = Primitive("unread")  # A kernel leaves its memory as it is. Elsewhere it is zeros.
+_unread.def_impl(lambda zeros: zeros)
+_unread.def_abstract_eval(lambda kind: kind)
+mlir.register_lowering(_unread, lambda _, zeros: [zeros])
+
+
 @jax.jit
 def concatenate(parts: list[Array]) -> Array:
     """`jnp.concatenate`, for a result of which an empty slice may be taken.

@@ -125,7 +125,9 @@ def clamped(offset: Node, most: int) -> Node:
     most = min(most, np.iinfo(offset.dtype).max)
     if offset.op is Op.CONSTANT or most == 0:
         return offset.graph.constant(most and min(max(offset.value, 0), most), INDEX, offset.shape)
-    return apply("min", apply("max", offset, 0), most).astype(INDEX)
+    return apply(
+        "min", offset if offset.dtype.kind == "u" else apply("max", offset, 0), most
+    ).astype(INDEX)
 
 
 def _window(

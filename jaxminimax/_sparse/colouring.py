@@ -17,7 +17,7 @@ from jaxtyping import Float
 from scipy.sparse import csr_array
 
 from jaxminimax._core.numerics import concatenate
-from jaxminimax._sparse.matrix import Pattern, SparseMatrix, take
+from jaxminimax._sparse.matrix import PLACE, Pattern, SparseMatrix, take
 
 _MOST_AT_ONCE = 2**18  # Entries of the seeds. More would leave the cache, and go one at a time.
 _TRANSPOSE_COST = 8  # In colours: the transposed map is one more copy of the functions to compile.
@@ -39,7 +39,7 @@ class Colouring:
         (height, width), rows, columns = pattern.shape, pattern.rows, pattern.columns
         transposed = (of_columns.max() + 1) * height + of_rows[rows] * width + columns
         places = np.where(is_dense[rows], transposed, of_columns[columns] * height + rows)
-        return cls(pattern, of_columns, of_rows, places.astype(np.int32))
+        return cls(pattern, of_columns, of_rows, places.astype(PLACE))
 
     @property
     def column_colours(self) -> int:

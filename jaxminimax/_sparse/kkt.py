@@ -24,7 +24,7 @@ from jaxminimax._core.repeated_rows import RepeatedRows, spread
 from jaxminimax._sparse.ldl.analysis import Analysis
 from jaxminimax._sparse.ldl.factor import Factor
 from jaxminimax._sparse.ldl.pairing import paired_variables
-from jaxminimax._sparse.matrix import Pattern, SparseMatrix, SparseRows, take
+from jaxminimax._sparse.matrix import PLACE, Pattern, SparseMatrix, SparseRows, take
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,7 @@ class Structure:
         variables = paired_variables(jacobian, is_equality)
         partners, (paired,) = np.arange(n + 1 + k), np.nonzero(variables >= 0)
         partners[n + paired], partners[variables[paired]] = variables[paired], n + paired
-        triangle = np.flatnonzero(hessian.rows <= hessian.columns).astype(np.int32)
+        triangle = np.flatnonzero(hessian.rows <= hessian.columns).astype(PLACE)
         rows = np.concatenate([hessian.rows[triangle], n + entries.rows, n + np.arange(k)])
         columns = np.concatenate([hessian.columns[triangle], entries.columns, np.full(k, n + k)])
         return cls(

@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 from jaxminimax._core.records import Record, static
 from jaxminimax._core.repeated_rows import RepeatedRows
 
+PLACE = np.uint32  # Of tables of indices. Without a sign, only one end needs clipping.
 _GATHER = lax.GatherDimensionNumbers((), (0,), (0,))
 _SCATTER = lax.ScatterDimensionNumbers((), (0,), (0,))
 _IN_BOUNDS = lax.GatherScatterMode.CLIP  # A scatter in any other mode tests each place.
@@ -45,7 +46,7 @@ class Pattern:
     @classmethod
     def of(cls, matrix: csr_array) -> Self:
         entries = matrix.tocoo()
-        return cls(matrix.shape, entries.row.astype(np.int32), entries.col.astype(np.int32))
+        return cls(matrix.shape, entries.row.astype(PLACE), entries.col.astype(PLACE))
 
     def __hash__(self) -> int:
         return hash((self.shape, self.rows.size))

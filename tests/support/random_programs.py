@@ -27,6 +27,20 @@ def random_program(seed, steps=14):
     return function, arguments
 
 
+def random_vector_program(seed, steps=30):
+    """The same on long vectors of one length, whose loops can be fused."""
+    rng = np.random.default_rng(seed)
+    dtype, length = rng.choice(["f8", "f4", "i4"]), rng.choice([64, 67, 100, 2051, 4101])
+    arguments = [rng.integers(-6, 7, length).astype(dtype) for _ in range(3)]
+
+    def function(*arrays):
+        program = _VectorProgram(seed + 1, arrays, depth=0)
+        program.grow(steps)
+        return program.unread + [program.pick() for _ in range(2)]
+
+    return function, arguments
+
+
 def _shape(rng):
     while True:
         shape = tuple(map(int, rng.choice(_LENGTHS, rng.choice([0, 1, 1, 2, 2, 2, 2, 3, 3, 4]))))
@@ -45,10 +59,13 @@ class _Program:
         self.rng, self.arrays, self.depth = np.random.default_rng(seed), list(arrays), depth
         self.unread = []
 
-    def grow(self, steps):
+    def kinds(self):
         kinds = [self.view, self.view, self.map, self.map, self.join, self.pad, self.reduce]
         kinds += [self.dot, self.window, self.update, self.update, self.gather, self.scatter]
-        kinds += [self.along_axis, self.flags]
+        return [*kinds, self.along_axis, self.flags]
+
+    def grow(self, steps):
+        kinds = self.kinds()
         if self.depth < _DEEPEST:
             kinds += [self.loop, self.scan, self.branch]
         for _ in range(steps):
@@ -224,7 +241,7 @@ class _Program:
         seed, outer = self.number(0, 2**30), [self.pick(), self.pick()]
 
         def function(*arrays):
-            inner = _Program(seed, [*outer, *arrays], self.depth + 1)
+            inner = type(self)(seed, [*outer, *arrays], self.depth + 1)
             inner.grow(inner.number(0, 4))
             return [inner.result(shape) for shape in shapes]
 
@@ -273,3 +290,24 @@ class _Program:
         state, shapes = self.state()
         branches = [self.body(shapes) for _ in range(self.number(2, 3))]
         return self.some(lax.switch(self.index() % 3, branches, *state))
+
+
+class _VectorProgram(_Program):
+    def kinds(self):
+        return [*[self.map] * 6, *[self.moved] * 4, self.reduce, self.update, self.flags]
+
+    def moved(self):
+        """Entries change places, so that a loop may read what another has yet to write."""
+        x, shift = self.pick(1).ravel(), self.number(1, 9)
+        y, half = self.shaped(x.shape), len(x) // 2
+        return self.choice(
+            [
+                lambda: jnp.roll(x, shift) + y,
+                lambda: x[::-1] - y,
+                lambda: x[-1] + y,
+                lambda: y - x.max(),
+                lambda: y + x[self.index(x.shape) * 7 % len(x)],
+                lambda: jnp.concatenate([x + y, x - y])[half : half + len(x)],
+                lambda: x.at[self.index(x.shape)].max(y),
+            ]
+        )()

@@ -13,6 +13,7 @@ from jaxminimax._kernels.codegen.statements import (
     Call,
     Exit,
     Expression,
+    Fused,
     Loop,
     Statement,
     accesses,
@@ -119,6 +120,8 @@ class _Liveness:
         for statement in reversed(block):
             if isinstance(statement, Assign):
                 live = self.before_assign(statement, live, depth)
+            elif isinstance(statement, Fused):
+                live = self.before_fused(statement.assigns, live, depth)
             elif isinstance(statement, Call):
                 for arg in statement.args:
                     live |= self.read_by(arg)
@@ -152,6 +155,18 @@ class _Liveness:
                 self.copies.append(((depth, target.buffer.capacity), target.buffer, value.buffer))
             self.conflict(target, in_the_way)
         return (live & ~written if assign.is_first else live | written) | read
+
+    def before_fused(self, assigns: list[Assign], live: int, depth: int | None) -> int:
+        """They take turns, so each is in the way of all that the others use at another entry."""
+        used = [item for one in assigns for item in (one.target, *accesses(one.value))]
+        for assign in reversed(assigns):
+            live = self.before_assign(assign, live, depth)
+            if self.bit(assign.target) and depth is not None:
+                for access in used:
+                    self.conflict(
+                        assign.target, self.bit(access) * (not _is_in_step(assign, access))
+                    )
+        return live
 
     def conflict(self, written: Access | Expression, others: int) -> None:
         assert isinstance(written, Access) and written.buffer

@@ -20,6 +20,27 @@ def write_assignment(memory: Memory, assign: Assign, plan: Plan) -> None:
     nest.loops([axis for axis in plan.axes if not axis.is_reduced], nest.write, Point({}), None)
 
 
+def write_fused(memory: Memory, assigns: list[Assign], plans: list[Plan]) -> None:
+    """The `plans` have one axis, and agree on how it ends."""
+    nests = [_Nest(memory, assign, plan) for assign, plan in zip(assigns, plans, strict=True)]
+    points = [nest.hoisted(nest.plan.axes, Point({})) for nest in nests]
+    step, stop, rest = chunks(plans[0].axes[0], plans[0].is_exact)
+
+    def turn(i: int | str, totals: list) -> list:
+        return [
+            (nest.accumulate if total else nest.write)(
+                nest.along(nest.plan.axes[0], i, point), total
+            )
+            for nest, point, total in zip(nests, points, totals, strict=True)
+        ]
+
+    firsts = [constant(x.neutral, x.value.dtype, step) if x.reduction else None for x in nests]
+    totals = memory.writer.repeat(stop, step, turn, firsts)
+    for nest, total in zip(nests, turn(stop, totals) if rest else totals, strict=True):
+        if nest.reduction:
+            memory.store(nest.target, reduced(memory.writer, nest.reduction, total), Point({}))
+
+
 class _Nest:
     def __init__(self, memory: Memory, assign: Assign, plan: Plan) -> None:
         assert assign.value is not None
@@ -41,12 +62,7 @@ class _Nest:
             point = self.hoisted(inner, point)
 
         def turn(i: int | str, total: Value | None) -> Any:
-            here = point._replace(counters=(*point.counters, (axis.number, i)))
-            if axis is self.plan.vector:
-                count = min(step, axis.length - i) if isinstance(i, int) else step
-                start = i if isinstance(i, str) and stop > axis.length else None
-                here = Point(here.known, here.counters, axis, step, count, is_exact, start)
-            return self.loops(axes[1:], body, here, total)
+            return self.loops(axes[1:], body, self.along(axis, i, point), total)
 
         if stop <= step or self.instructions(inner) <= _MOST_UNROLLED:
             for i in range(0, stop, step):
@@ -54,8 +70,18 @@ class _Nest:
         else:
             if axis.is_reduced and total is None:
                 total = constant(self.neutral, self.value.dtype, self.width)
-            total = self.writer.repeat(stop, step, turn, total)
+            (total,) = self.writer.repeat(stop, step, lambda i, last: [turn(i, *last)], [total])
         return turn(stop, total) if rest else total
+
+    def along(self, axis: Axis, i: int | str, point: Point) -> Point:
+        """`point`, with one more loop standing at `i`."""
+        counters, is_exact = (*point.counters, (axis.number, i)), self.plan.is_exact
+        if axis is not self.plan.vector:
+            return point._replace(counters=counters)
+        step, stop, _ = chunks(axis, is_exact)
+        count = min(step, axis.length - i) if isinstance(i, int) else step
+        start = i if isinstance(i, str) and stop > axis.length else None
+        return Point(point.known, counters, axis, step, count, is_exact, start)
 
     def instructions(self, axes: list[Axis]) -> int:
         """About how many loops along these `axes` come to, if they are spelled out."""

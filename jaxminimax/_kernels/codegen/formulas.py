@@ -99,7 +99,7 @@ class Memory:
         buffer, writer, vector = access.buffer, self.writer, point.vector
         if buffer is None:
             return self.position(access, point)
-        if buffer.is_scalar and not buffer.varies:
+        if buffer.in_register:
             return self.registers[buffer]
         if vector is None or not moves(access, vector):
             return self.unpacked(self.read(access, point, 1), access.dtype)
@@ -168,7 +168,7 @@ class Memory:
     def store(self, access: Access, x: Value, point: Point) -> None:
         assert access.buffer
         buffer, dtype = access.buffer, access.buffer.dtype
-        if buffer.is_scalar and not buffer.varies:
+        if buffer.in_register:
             self.registers[buffer] = x
             return
         x = self.packed(x, dtype)

@@ -115,25 +115,27 @@ class Writer:
         return found
 
     def repeat(
-        self, stop: int, step: int, body: Callable[[str, Any], Any], total: Value | None
-    ) -> Any:
-        """`total = body(i, total)` for `i` from zero to `stop`, at least once."""
+        self, stop: int, step: int, body: Callable[[str, list], list], totals: list[Value | None]
+    ) -> list:
+        """`totals = body(i, totals)` for `i` from zero to `stop`, at least once."""
         before, head, after = self.label, self.name(), self.name()
         self.jump(head)
         self.begin(head)
         i, place = f"%{head}.i", len(self.lines)
         self.lines.append("")
-        last = body(i, total and total._replace(text=f"%{head}.total"))
+        carried = [x and x._replace(text=f"%{head}.total{k}") for k, x in enumerate(totals)]
+        lasts = body(i, carried)
         following = self.emit(f"add nuw nsw i64 {i}, {step}")
         phis = f"{i} = phi i64 [0, %{before}], [{following}, %{self.label}]"
-        if total:
-            sources = f"[{total.text}, %{before}], [{last.text}, %{self.label}]"
-            phis += f"\n%{head}.total = phi {total.type} {sources}"
+        for first, total, last in zip(totals, carried, lasts, strict=True):
+            if first and total:
+                sources = f"[{first.text}, %{before}], [{last.text}, %{self.label}]"
+                phis += f"\n{total.text} = phi {total.type} {sources}"
         self.lines[place] = phis
         going = self.emit(f"icmp ne i64 {following}, {stop}")
         self.lines.append(f"br i1 {going}, label %{head}, label %{after}")
         self.begin(after)
-        return last
+        return lasts
 
 
 def suffix(x: Value) -> str:

@@ -32,6 +32,20 @@ def plan(assign: Assign) -> Plan:
     options = [None, *(axis for axis in axes if _can_be_vector(target, axis))]
     vector = min(reversed(options), key=lambda axis: _cost(axes, axis, read))
     axes.sort(key=lambda axis: (axis.is_reduced, axis is vector))
+    return _with_ending(assign, axes, vector, read)
+
+
+def fused_plans(assigns: list[Assign]) -> list[Plan]:
+    """For assignments along one axis. If one must stop at its end, all do."""
+    axes = [Axis(0, assign.shape[0], assign.reduction is not None) for assign in assigns]
+    plans = [
+        _with_ending(assign, [axis], axis, list(accesses(assign.value)))
+        for assign, axis in zip(assigns, axes, strict=True)
+    ]
+    return [one._replace(is_exact=any(other.is_exact for other in plans)) for one in plans]
+
+
+def _with_ending(assign: Assign, axes: list[Axis], vector: Axis | None, read: list[Access]) -> Plan:
     if vector is None or (excess := padded(vector.length) - vector.length) == 0:
         return Plan(axes, vector, False, 0)
     moving = [(a.buffer, a.strides[vector.number]) for a in read if a.buffer and moves(a, vector)]

@@ -8,12 +8,21 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxminimax._kernels.codegen.allocation import allocate, is_copy
-from jaxminimax._kernels.codegen.assignment import write_assignment
+from jaxminimax._kernels.codegen.assignment import write_assignment, write_fused
 from jaxminimax._kernels.codegen.formulas import Memory, Point
+from jaxminimax._kernels.codegen.fusion import fused
 from jaxminimax._kernels.codegen.instructions import Writer, constant, type_of
-from jaxminimax._kernels.codegen.loops import plan
+from jaxminimax._kernels.codegen.loops import fused_plans, plan
 from jaxminimax._kernels.codegen.schedule import schedule
-from jaxminimax._kernels.codegen.statements import Access, Assign, Call, Exit, Loop, Statement
+from jaxminimax._kernels.codegen.statements import (
+    Access,
+    Assign,
+    Call,
+    Exit,
+    Fused,
+    Loop,
+    Statement,
+)
 from jaxminimax._kernels.graph import Graph, Node
 
 # On registering a handler, XLA calls it once with an extension of type 1, to learn its version.
@@ -64,7 +73,7 @@ class Module(NamedTuple):
 
 
 def module_of(graph: Graph, outputs: Sequence[Node], version: tuple[int, int]) -> Module:
-    statements = schedule(graph, outputs)
+    statements = fused(schedule(graph, outputs))
     size = allocate(statements)
     function = _Function()
     function.block(statements, "")
@@ -96,6 +105,10 @@ class _Function:
         for statement in statements:
             if isinstance(statement, Assign):
                 self.assign(statement)
+            elif isinstance(statement, Fused):
+                plans = fused_plans(statement.assigns)
+                self.reach = max(self.reach, *(one.reach for one in plans))
+                write_fused(memory, statement.assigns, plans)
             elif isinstance(statement, Call):
                 self.call(statement)
                 memory.contents.clear()

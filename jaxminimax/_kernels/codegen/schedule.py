@@ -18,6 +18,7 @@ from jaxminimax._kernels.codegen.statements import (
     Switch,
     accesses,
     row_major,
+    uniform,
 )
 from jaxminimax._kernels.graph import INDEX, Block, Graph, Index, Node, Op, Window, own_indices
 
@@ -40,6 +41,18 @@ def schedule(graph: Graph, outputs: Sequence[Node]) -> list[Statement]:
 
 def _is_free(node: Node) -> bool:
     return node.op is Op.VIEW or (node.op is Op.MAP and node.detail in _FREE)
+
+
+def _is_gather(access: Access) -> bool:
+    """Whether its shift differs from entry to entry."""
+    return any(any(item.strides) for item in accesses(access.shift))
+
+
+def _source(node: Node) -> Node:
+    """The array whose memory `node` may share."""
+    while node.op in (Op.VIEW, Op.RESHAPE):
+        node = node.args[0]
+    return node
 
 
 def _needed(outputs: Sequence[Node]) -> set[Node]:
@@ -71,7 +84,9 @@ class _Scheduler:
     def __init__(self, outputs: Sequence[Node]) -> None:
         self.needed = _needed(outputs)
         self.reads = _reads(self.needed, outputs)
+        self.updated = {_source(node.args[0]) for node in self.needed if node.op is Op.PUT}
         self.stored: dict[Node, Access] = {}
+        self.sources: dict[Node, Access] = {}  # Of the gathers that are read where they are used.
         self.depths: dict[Node, int] = {}  # Of the formulas of the nodes that are not.
         self.results: dict[Node, list[Node]] = defaultdict(list)
         self.statements: list[Statement] = []
@@ -97,6 +112,10 @@ class _Scheduler:
         if node.op is Op.MAP:
             args = tuple(self.expression(arg, indices, rank) for arg in node.args)
             return Formula(node.detail, node.dtype, args)
+        if node.op is Op.TAKE:
+            shifts = [self.expression(arg, indices, rank) for arg in node.args[1:]]
+            window = node.detail._replace(indices=[i.through(indices) for i in node.detail.indices])
+            return self.window(self.sources[node], window, shifts, rank)
         if node.op is Op.IOTA:
             return Access(None, INDEX, 0, (1,)).at(indices, rank)
         return Constant(node.value if node.op is Op.CONSTANT else node.dtype.type(0), node.dtype)
@@ -114,12 +133,13 @@ class _Scheduler:
 
     def in_memory(self, node: Node) -> Access:
         found = self.whole(node)
-        return found if isinstance(found, Access) else self.copy(node)
+        return found if isinstance(found, Access) and not _is_gather(found) else self.copy(node)
 
     def dense(self, node: Node) -> Access:
         found = self.whole(node)
         is_stored = isinstance(found, Access) and found.buffer and not found.buffer.is_scalar
-        if is_stored and isinstance(found, Access) and found.strides == row_major(node.shape):
+        is_dense = isinstance(found, Access) and found.strides == row_major(node.shape)
+        if is_stored and is_dense and isinstance(found, Access) and not _is_gather(found):
             return found
         return self.copy(node, new_array(node.shape, node.dtype, is_dense=True))
 
@@ -132,7 +152,7 @@ class _Scheduler:
     def window(
         self, whole: Access, window: Window, shifts: Sequence[Expression], rank: int
     ) -> Access:
-        total = None
+        total = whole.at(window.indices, rank).shift
         for axis, shift in zip(window.shifted, shifts, strict=True):
             if (stride := whole.strides[axis]) != 1:
                 shift = Formula("mul", INDEX, (shift, Constant(stride, INDEX)))
@@ -175,12 +195,19 @@ class _Scheduler:
             start += part.shape[axis]
 
     def on_take(self, node: Node) -> None:
-        source, *shifts = node.args
-        value = self.window(
-            self.in_memory(source), node.detail, list(map(self.whole, shifts)), node.ndim
-        )
-        self.stored[node] = new_array(node.shape, node.dtype)
-        self.statements.append(Assign(self.stored[node], value, node.shape))
+        """A late read of an array that is updated in place would force a copy of all of it."""
+        source = node.args[0]
+        self.sources[node] = self.in_memory(source)
+        found = self.whole(node)
+        assert isinstance(found, Access) and found.shift
+        if _source(source) in self.updated or not found.buffer or node.size == 1:
+            self.stored[node] = self.copy(node)
+        elif not _is_gather(found):
+            start = new_array((), INDEX)
+            self.statements.append(Assign(start, uniform(found.shift, 0), ()))
+            self.stored[node] = found._replace(shift=start)
+        else:
+            self.on_map(node)
 
     def on_put(self, node: Node) -> None:
         (base, update, *_), (window, combine) = node.args, node.detail

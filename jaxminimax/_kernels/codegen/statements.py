@@ -16,6 +16,7 @@ class Buffer:
     capacity: int  # Entries, with any padding.
     operand: int | None = None  # Which of the call's inputs and outputs it is. These are XLA's.
     is_scalar: bool = False  # Then it is kept in a register.
+    is_local: bool = False  # Whether only one fused loop uses it, a vector at a time. Likewise.
     varies: bool = False  # Whether several statements write it.
     address: int = -1  # Of any other, in bytes from the start of the workspace.
 
@@ -25,7 +26,11 @@ class Buffer:
 
     @property
     def in_workspace(self) -> bool:
-        return self.operand is None and not self.is_scalar
+        return self.operand is None and not (self.is_scalar or self.is_local)
+
+    @property
+    def in_register(self) -> bool:
+        return self.is_local or (self.is_scalar and not self.varies)
 
 
 class Access(NamedTuple):
@@ -41,13 +46,14 @@ class Access(NamedTuple):
     shift: "Expression | None" = None
 
     def at(self, indices: Sequence[Index], rank: int) -> "Access":
-        """The same entries, reached through `indices` from loops of this `rank`."""
+        """The same entries, through `indices` from loops of this `rank`. Any shift is uniform."""
         offset, strides = self.offset, [0] * rank
         for stride, (axis, start, step) in zip(self.strides, indices, strict=True):
             offset += stride * start
             if axis is not None:
                 strides[axis] += stride * step
-        return Access(self.buffer, self.dtype, offset, tuple(strides))
+        shift = self.shift and uniform(self.shift, rank)
+        return Access(self.buffer, self.dtype, offset, tuple(strides), shift)
 
 
 class Constant(NamedTuple):
@@ -76,6 +82,12 @@ class Assign(NamedTuple):
     may_overrun: bool = True  # Whether what follows the target in its buffer is yet to be written.
 
 
+class Fused(NamedTuple):
+    """Assignments along one axis that share a loop."""
+
+    assigns: list[Assign]
+
+
 class Call(NamedTuple):
     """A routine of BLAS or LAPACK. Each argument is passed by its address."""
 
@@ -99,7 +111,7 @@ class Switch(NamedTuple):
     branches: list[list["Statement"]]
 
 
-Statement: TypeAlias = Assign | Call | Exit | Loop | Switch
+Statement: TypeAlias = Assign | Fused | Call | Exit | Loop | Switch
 
 
 def accesses(expression: Expression | None) -> Iterator[Access]:
@@ -111,6 +123,16 @@ def accesses(expression: Expression | None) -> Iterator[Access]:
         elif isinstance(item, Access):
             yield item
             pending.append(item.shift)
+
+
+def uniform(expression: Expression, rank: int) -> Expression:
+    """A single value, as seen from loops of this `rank`."""
+    if isinstance(expression, Formula):
+        return expression._replace(args=tuple(uniform(arg, rank) for arg in expression.args))
+    if isinstance(expression, Access):
+        shift = expression.shift and uniform(expression.shift, rank)
+        return expression._replace(strides=(0,) * rank, shift=shift)
+    return expression
 
 
 def row_major(shape: Shape) -> tuple[int, ...]:

@@ -75,6 +75,7 @@ RULES: dict[str, Callable[..., Any]] = {
     "stack": lambda *parts, axis: stack(parts, axis),
     "tile": _tile,
     "transpose": lambda x, *, permutation: transpose(x, permutation),
+    "unread": lambda x: x.graph.empty(x.shape, x.dtype),
     "unstack": lambda x, *, axis: [entry(x, axis, place) for place in range(x.shape[axis])],
 }
 SOURCES: dict[str, Callable[..., Any]] = {"empty": _empty, "empty2": _empty, "iota": _iota}

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from jaxminimax._core.loops import short_loop, while_loop
-from jaxminimax._core.numerics import epsilon, int32, max_abs, safe_divide, select
+from jaxminimax._core.numerics import epsilon, int32, max_abs, safe_divide, select, unread
 from jaxminimax._core.records import Flag, Integer, Record, Scalar
 from jaxminimax._solvers.interior_point.finish import (
     exchanged,
@@ -103,7 +103,7 @@ def iterate(
     first = Turn(
         at=select(solved, there, start),
         barrier=BarrierStep(nothing, zero, zero, zero, zero + 1, guess.active, no),
-        system=jax.tree.map(jnp.zeros_like, system),
+        system=jax.tree.map(unread, system),
         shift=jnp.where(exact, 0, shift),
         finishing=guess.is_clear,
         is_exact=exact,

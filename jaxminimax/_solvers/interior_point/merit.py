@@ -40,6 +40,13 @@ class Merit(Record):
         return trial._replace(level=top + height, slacks=jnp.where(model.has_slack, slacks, 0))
 
 
+def without_barrier(model: Model, trial: PrimalDual) -> PrimalDual:
+    """`Merit.settled` for a `mu` of zero, which needs no logarithm and no iteration."""
+    top = jnp.max(trial.values, where=model.leading, initial=-jnp.inf)
+    slacks = jnp.maximum(jnp.where(model.leading, top, 0) - trial.values, 0)
+    return trial._replace(level=top, slacks=jnp.where(model.has_slack, slacks, 0))
+
+
 def height_of_level(depths: Float[Array, " k"], leading: Bool[Array, " k"], mu: Scalar) -> Scalar:
     """The `u` with `sum mu / (u + depths) = 1`. Newton's method on the reciprocal rises to it."""
     height = mu

@@ -11,7 +11,7 @@ from jaxminimax._core.records import Flag, Integer, Record, Scalar
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import Iterate
 from jaxminimax._solvers.interior_point.iteration import Turn
-from jaxminimax._solvers.interior_point.merit import Merit
+from jaxminimax._solvers.interior_point.merit import Merit, without_barrier
 from jaxminimax._solvers.interior_point.model import Model, bound_values
 from jaxminimax._solvers.interior_point.newton import PrimalDual
 
@@ -53,9 +53,8 @@ def line_of(
 ) -> Line:
     """`penalty` is the last one. It may sink again, since a high one shortens steps."""
     finishing, barrier, is_constraint = turn.finishing, turn.barrier, model.is_constraint
-    unbarred = Merit(jnp.zeros_like(penalty), jnp.zeros_like(row_scale))
-    start = select(finishing, unbarred.settled(model, start), start)
-    to_finish = jax.tree.map(jnp.subtract, unbarred.settled(model, turn.at), start)
+    start = select(finishing, without_barrier(model, start), start)
+    to_finish = jax.tree.map(jnp.subtract, without_barrier(model, turn.at), start)
     change = select(finishing, to_finish, barrier.change)
     end = start.moved(change)
 

@@ -13,6 +13,7 @@ from scipy.sparse import csr_array
 
 from jaxminimax._sparse.detection.dependence import NotSparse
 from jaxminimax._sparse.ldl.ordering import Round, elimination_rounds
+from jaxminimax._sparse.matrix import PLACE
 
 # Times on a CPU, in that of one scattered addition, which is about a nanosecond.
 _MULTIPLICATION, _PANEL_ENTRY, _TURN = 0.1, 8, 2000
@@ -89,17 +90,16 @@ class Analysis:
             linked = _spread(shape.arranged(storage.unknowns[boundary]), storage.diagonal.size)
             updates = _spread(shape.arranged(updates), storage.entries)
             stages.append(Stage(shape, *starts, linked, updates))
-        nodes = np.full(storage.diagonal.size + _SPARES, size, np.int32)
+        nodes = np.full(storage.diagonal.size + _SPARES, size, PLACE)
         nodes[storage.unknowns[:-1]] = np.arange(size)
-        unknowns, places = storage.unknowns[:-1], storage.place(rows, columns)
-        return cls(
-            stages, nodes, unknowns, storage.diagonal, places, storage.entries + _SPARES, cost
-        )
+        tables = storage.unknowns[:-1], storage.diagonal, storage.place(rows, columns)
+        unknowns, diagonal, places = (table.astype(PLACE) for table in tables)
+        return cls(stages, nodes, unknowns, diagonal, places, storage.entries + _SPARES, cost)
 
 
 def _spread(places: np.ndarray, spare: int) -> np.ndarray:
     """`places`, in which the first `spare` one is replaced by each of them in turn."""
-    flat = places.flatten()
+    flat = places.astype(PLACE, order="C").ravel()
     padding = np.flatnonzero(flat == spare)
     flat[padding] += np.arange(padding.size, dtype=flat.dtype) % _SPARES
     return flat.reshape(places.shape)

@@ -56,10 +56,8 @@ class Factor(Record):
 
 def _eliminate(stage: Stage, panels: Array) -> tuple[Array, Fronts]:
     (k, m, _), (first, last) = stage.shape, stage.shape.lanes
-    upper = np.flatnonzero(np.tri(m).T).astype(np.int32)
 
     def write(panels: Array, turn: Array, loss: Array) -> Array:
-        loss = loss.reshape(first, m * m, last).at[:, upper].get(mode="promise_in_bounds")
         return add_at(panels, _at(stage.updates, turn), -loss)
 
     def compute(panels: Array, turn: Array) -> tuple[Array, Fronts]:

@@ -35,7 +35,7 @@ class Fronts(Record):
 
     @classmethod
     def eliminate(cls, panel: Float[Array, "first k width last"]) -> tuple[Self, Array]:
-        """The factors, and what the boundary's nodes lose."""
+        """The factors, and the upper triangle of what the boundary's nodes lose, row by row."""
         k = panel.shape[1]
         start = panel[:, :, :k], jnp.zeros_like(panel[:, :, :2])
         triangle, inverse = lax.fori_loop(0, k // 2, _two_pivots, start)
@@ -43,7 +43,7 @@ class Fronts(Record):
             triangle, inverse = stored(triangle), stored(inverse)
         reduced = stored(_product(triangle, panel[:, :, k:]))
         multipliers = stored(_divided(inverse, reduced))
-        return cls(triangle, inverse, multipliers), _product(reduced, multipliers, 1)
+        return cls(triangle, inverse, multipliers), _upper_product(reduced, multipliers)
 
     def forward(self, right: Float[Array, "first k 1 last"]) -> tuple[Array, Array]:
         """`D^-1 G right`, and what the boundary's right side loses."""
@@ -105,6 +105,18 @@ def _divided(inverse: Array, rows: Array) -> Array:
 
 def _transposed(matrices: Array) -> Array:
     return matrices.swapaxes(1, 2)
+
+
+def _upper_product(left: Array, right: Array) -> Float[Array, "first pairs last"]:
+    """The upper triangle of `left' @ right`. The library is quicker at the whole of a large one."""
+    first, k, m, last = left.shape
+    rows, columns = (places.astype(np.int32) for places in np.triu_indices(m))
+    pick = partial(jnp.take, mode="clip")
+    if last == 1 and k > _FEW_TERMS:
+        return pick(_product(left, right, 1).reshape(first, m * m, last), rows * m + columns, 1)
+    return reduce(
+        add, (pick(left[:, i], rows, 1) * pick(right[:, i], columns, 1) for i in range(k))
+    )
 
 
 def _product(left: Array, right: Array, summed: int = 2) -> Array:
