@@ -1,6 +1,6 @@
 """The barrier function with an exact penalty, by which a step is judged.
 
-    merit = t - mu sum log s + penalty sum |c + s| / scale
+    merit = t - mu sum log s + sum price |c + s|
 
 The last sum runs over the rows that do not lead. At a trial point, the level is the one that
 minimises the merit, and each slack is the better of its predicted and its true value.
@@ -20,7 +20,7 @@ _LEVEL_ITERATIONS = 4  # The equation for the level is nearly linear.
 
 class Merit(Record):
     mu: Scalar  # Zero for the exact finish.
-    prices: Float[Array, " duals"]  # `penalty / scale`; zero for a row that leads or takes no part.
+    prices: Float[Array, " duals"]  # Zero for a row that leads or takes no part.
 
     def change(self, model: Model, start: PrimalDual, end: PrimalDual) -> Scalar:
         logs = jnp.log(safe_divide(end.slacks, start.slacks, 1))

@@ -15,7 +15,10 @@ from jaxminimax._solvers.interior_point.merit import Merit, without_barrier
 from jaxminimax._solvers.interior_point.model import Model, bound_values
 from jaxminimax._solvers.interior_point.newton import PrimalDual
 
-_MARGIN = 1.5  # Of the penalty over the largest multiplier.
+_MARGIN = 1.5  # Of a row's price over its multiplier.
+# Thousands of rows at the highest one's price would allow only tiny steps along curved constraints.
+# So in a sparse problem each has its own, and the penalty is a floor at this share of their mean.
+_SHARE_OF_MEAN = 0.1
 _SUFFICIENT = 0.001  # The part of the predicted decrease that a step must achieve.
 # The first half of the trials shorten the step by this factor, and the rest by its square. If all
 # fail, a higher shift gives a new direction.
@@ -61,13 +64,16 @@ def line_of(
     before, after = (jnp.abs(at.residuals(model)) for at in (start, end))
     binds = is_constraint & (barrier.active | model.is_equality)
     matters = binds | (is_constraint & (before > 0))
-    needed = _MARGIN * jnp.max(jnp.abs(end.weights) * row_scale, where=matters, initial=0)
+    own = jnp.where(matters, _MARGIN * jnp.abs(end.weights), 0)
+    needed = jnp.max(own * row_scale)
+    if model.structure:
+        needed = _SHARE_OF_MEAN * safe_divide(own @ row_scale, jnp.sum(matters, dtype=own.dtype))
     penalty = needed + model.tuning.penalty_memory * jnp.maximum(penalty - needed, 0)
     per_unit = jnp.where(is_constraint, 1 / row_scale, 0)
-    merit = Merit(jnp.where(finishing, 0, barrier.target), penalty * per_unit)
+    merit = Merit(jnp.where(finishing, 0, barrier.target), jnp.maximum(own, penalty * per_unit))
 
     removed, logs = per_unit @ (before - after), jnp.sum(safe_divide(change.slacks, start.slacks))
-    slope = change.level - merit.mu * logs - penalty * removed
+    slope = change.level - merit.mu * logs - merit.prices @ (before - after)
     exposure = jnp.abs(start.weights) + jnp.where(binds, merit.prices, 0)
     return Line(
         start=start,
