@@ -151,4 +151,33 @@ def battery(n):
     return SparseProblem("Battery", x0, draw, defects, wear, lower, upper)
 
 
-KINDS = {kind.__name__: kind for kind in (broyden, oscillator, plate, tube, fastest_car, battery)}
+def rocket(n):
+    """Goddard's: climb highest on a given fuel, against a drag that falls with the height."""
+    stages = n // 4
+    t = np.arange(1, stages + 1) / stages
+
+    def defects(xp, x, a):
+        (heights, speeds, masses, thrust), h = x[1:].reshape(4, stages), x[:1] / stages
+        r, v, m = after(xp, 1.0, heights), after(xp, 0.0, speeds), after(xp, 1.0, masses)
+        height, speed, mass = (r + heights) / 2, (v + speeds) / 2, (m + masses) / 2
+        drag = 310 * (1 + a) * speed * speed * xp.exp(500 * (1 - height))
+        push = (thrust - drag) / mass - 1 / (height * height)
+        steps = r + h * speed - heights, v + h * push - speeds, m - 2 * h * thrust - masses
+        return xp.concatenate([*steps, masses[-1:] - 0.6])
+
+    def joined(time, *others):
+        return np.concatenate([[time], *(np.broadcast_to(v, stages) for v in others)])
+
+    return SparseProblem(
+        "Rocket",
+        joined(1.0, 1, t * (1 - t), 1 - 0.4 * t, 1.75),
+        lambda xp, x, a: -x[stages : stages + 1],
+        defects,
+        lower=joined(0.0, 1, 0, 0.6, 0),
+        upper=joined(np.inf, np.inf, np.inf, 1, 3.5),
+    )
+
+
+KINDS = {
+    kind.__name__: kind for kind in (broyden, oscillator, plate, tube, fastest_car, battery, rocket)
+}

@@ -14,6 +14,7 @@ import pytest
 from scipy import optimize
 
 import jaxminimax as jmm
+from benchmarks.sparse_problems import oscillator, rocket
 
 ROOT = pathlib.Path(__file__).parents[2]
 STAGES = 200
@@ -55,6 +56,23 @@ def test_a_shuffled_chain_in_a_batch_with_its_gradient(dtype, rtol):
     np.testing.assert_allclose(slopes, [1, 1, 0], rtol=rtol)
     np.testing.assert_allclose(np.abs(sol.weights[:2]).sum(axis=1), 1, rtol=rtol)
     assert np.all(sol.steps < 30)
+
+
+@pytest.mark.parametrize(("dtype", "error"), [("float64", 1e-7), ("float32", 1e-4)])
+def test_curved_equalities_whose_multipliers_differ_widely(dtype, error):
+    """The first heights are within float32's rounding of their bound. The answer is IPOPT's."""
+    problem = rocket(2000)
+    with jax.enable_x64(dtype == "float64"), jax.numpy_dtype_promotion("standard"):
+        sol = jax.device_get(problem.solve(problem.x0.astype(dtype), max_steps=50))
+    assert sol.success and sol.value == pytest.approx(-1.01283705, abs=error)
+
+
+def test_ten_thousand_stages_in_float32():
+    """The answer is IPOPT's, in float64."""
+    problem = oscillator(30_000)
+    with jax.enable_x64(False):
+        sol = jax.device_get(problem.solve(problem.x0.astype("float32"), max_steps=20))
+    assert sol.success and sol.value == pytest.approx(0.686609, rel=1e-4)
 
 
 def fastest(x0, distance, energy, warm_start=None):

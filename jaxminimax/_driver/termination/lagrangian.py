@@ -81,6 +81,11 @@ class Lagrangian(Record):
         bearable = jnp.maximum(_VALUE_ACCURACY * magnitude, _DATA_ACCURACY * self.data)
         return (2 * reach * self.rounding <= bearable) | (magnitude <= tol)
 
+    def bears(self, gap: Scalar, tol: Scalar) -> Flag:
+        """Whether a duality `gap` is small beside the value, or beside its own change."""
+        scale = jnp.maximum(jnp.abs(self.level), self.change(self.terms))
+        return gap <= jnp.maximum(tol, _VALUE_ACCURACY) * scale + tol
+
     def allowed_gain(self, curvature: Float[Array, " n"], tol: Scalar) -> Scalar:
         """What is left to gain at a distance `tol` from a minimum, or is lost in rounding.
 

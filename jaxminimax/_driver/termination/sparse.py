@@ -75,6 +75,7 @@ def certify_sparse(
     residual = jnp.maximum(jnp.sum(falls, where=~is_near) - 2 * lagrangian.rounding, 0)
     residual /= scale + bowl
     first_order = (gap <= gap_tolerance(tol)) & (residual <= stationarity_tolerance(tol))
+    first_order &= lagrangian.bears(gap * scale, tol)  # Dependent rows can inflate `V` at will.
     # At an infeasible point, only restoration has multipliers for the violation.
     first_order &= (jnp.sum(weights, where=point.is_objective) > 0) == feasible
     is_minimum = first_order & (gain <= jnp.minimum(gap_tolerance(tol), h / 2))

@@ -65,7 +65,7 @@ class NewtonSystem(Record):
         pins = ~model.leading | (jnp.sum(model.leading, dtype=jnp.int32) > 1)
         holding = jnp.maximum(holding, jnp.max(ratios * scale * scale, where=pins, initial=0))
         ratios = jnp.where(held, holding / scale / scale, ratios)
-        least = shift + eps * model.unit  # For a variable that no row depends on.
+        least = shift + eps * model.share  # For a variable that no row depends on.
         shifts = sum(model.by_side(ratios), model.per_square(least))
         hessian, jacobian, rows = model.hessian, model.jacobian, (ratios[:r], model.leading[:r])
         if model.structure is None:

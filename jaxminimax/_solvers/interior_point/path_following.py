@@ -87,9 +87,10 @@ def _aim(
     wanted = gap * jnp.clip(_gap(model, reached) / gap, 0, 1) ** 3
     gain = jnp.abs(affine.step @ model.bend(affine.step, shift))
     floor = jnp.clip(_SHARE_OF_GAIN * gain, _LEAST_SIGMA * gap, gap)
-    # The errors of a sparse problem's many equalities mostly cancel.
-    exposure = jnp.where(has_slack, y, 0) if model.structure else jnp.abs(y)
-    floor = jnp.maximum(floor, exposure @ model.rounding if smoothing is None else 0)
+    # The errors of a sparse problem's many equalities mostly cancel. And a row whose slack must be
+    # below its rounding adds only its own gap, or `mu` and its multiplier would raise each other.
+    errors = jnp.minimum(model.rounding, s) if model.structure else model.rounding
+    floor = jnp.maximum(floor, jnp.abs(y) @ errors if smoothing is None else 0)
     wanted = jnp.where(is_exact, wanted, jnp.maximum(wanted, floor))
     least = eps**2 * model.unit if smoothing is None else smoothing
     target = jnp.maximum(wanted / jnp.sum(has_slack, dtype=gap.dtype), least)
