@@ -98,7 +98,7 @@ mlir.register_lowering(_stored, mlir.lower_fun(_costly_identity, multiple_result
 
 def unread(like: Any) -> Array:
     """An array of this shape and dtype whose entries will be replaced before they are read."""
-    return _unread.bind(jnp.zeros_like(like))
+    return _unread.bind(jnp.zeros(like.shape, like.dtype))
 
 
 _unread = Primitive("unread")  # A kernel leaves its memory as it is. Elsewhere it is zeros.

@@ -205,3 +205,11 @@ def test_the_package_can_be_imported_anew():
     again = "jmm.minimax(lambda x: [x - 3, 1 - x], 0.0); "
     again += "[sys.modules.pop(name) for name in list(sys.modules) if 'jaxminimax' in name]; "
     assert in_new_process("", again + "import jaxminimax as jmm") == "2.0 on"
+
+
+def test_a_workspace_that_asks_for_huge_pages():
+    def spread(x):  # The matrix is read twice, so its 40 MB are stored.
+        table = x[:, None] * x[None, :] + 1
+        return table.max(axis=0) - table.min(axis=1)
+
+    assert_matches_xla(spread, np.arange(2250.0))

@@ -4,6 +4,7 @@ The handler's layouts are those of `xla/ffi/api/c_api.h`, which XLA keeps stable
 version. The workspace is one more result of the call, so each call has its own.
 """
 
+import sys
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -66,6 +67,18 @@ _OPERAND = """{name}.item = getelementptr ptr, ptr %{among}, i64 {number}
 {name} = load ptr, ptr {name}.at"""
 
 
+# Above this many bytes, glibc maps a workspace afresh for each call, and faults on its small pages
+# take a fifth of a solve. Linux gives huge pages if asked, as by NumPy. A refusal does no harm.
+_LARGEST_REUSED, _PAGE, _MADV_HUGEPAGE = 2**25, 2**16, 14
+_HUGE_PAGES = """%pages.after = getelementptr i8, ptr %work, i64 {page}
+%pages = call ptr @llvm.ptrmask.p0.i64(ptr %pages.after, i64 -{page})
+call i32 @madvise(ptr %pages, i64 {size}, i32 {advice})"""
+_HUGE_PAGES_NEED = {
+    "llvm.ptrmask": "declare ptr @llvm.ptrmask.p0.i64(ptr, i64)",
+    "madvise": "declare i32 @madvise(ptr, i64, i32) nounwind",
+}
+
+
 class Module(NamedTuple):
     text: str
     symbols: list[str]  # Of the libraries' routines that it calls.
@@ -76,6 +89,8 @@ def module_of(graph: Graph, outputs: Sequence[Node], version: tuple[int, int]) -
     statements = fused(schedule(graph, outputs))
     size = allocate(statements)
     function = _Function()
+    if sys.platform == "linux" and size > _LARGEST_REUSED:
+        function.ask_for_huge_pages(size)
     function.block(statements, "")
     writer, inputs = function.writer, len(graph.inputs)
     operands = [(f"%operand{k}", "inputs", k) for k in range(inputs)]
@@ -99,6 +114,12 @@ class _Function:
         self.writer = Writer()
         self.memory = Memory(self.writer)
         self.reach = 1  # How many bytes beyond the last buffer may be read.
+
+    def ask_for_huge_pages(self, size: int) -> None:
+        """For the whole pages inside a workspace of this `size`."""
+        inside = (size // _PAGE - 1) * _PAGE
+        self.writer.lines.append(_HUGE_PAGES.format(page=_PAGE, size=inside, advice=_MADV_HUGEPAGE))
+        self.writer.declared |= _HUGE_PAGES_NEED
 
     def block(self, statements: list[Statement], after_loop: str) -> None:
         writer, memory = self.writer, self.memory

@@ -1,10 +1,11 @@
 """One predictor-corrector step towards the central path (Mehrotra, 1992)."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxminimax._core.numerics import epsilon, safe_divide
+from jaxminimax._core.numerics import epsilon, safe_divide, unread
 from jaxminimax._core.records import Flag, Record, Scalar
 from jaxminimax._solvers.interior_point.model import Model
 from jaxminimax._solvers.interior_point.newton import NewtonSystem, PrimalDual
@@ -48,7 +49,8 @@ def barrier_step(
 
     to_zero = jnp.where(has_slack, y, 0)
     if model.structure:  # As a loop, since each sparse solve takes seconds to compile.
-        change, affine, target, _ = lax.fori_loop(0, 2, solve, (at, at, at.level, to_zero))
+        blank = jax.tree.map(unread, (at, at, at.level))
+        change, affine, target, _ = lax.fori_loop(0, 2, solve, (*blank, to_zero))
     else:
         affine = system.step(model, at, to_zero)
         target, q = aim(affine)

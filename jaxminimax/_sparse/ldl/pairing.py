@@ -13,14 +13,18 @@ _LONGEST = 64  # A longer row is eliminated late, when it has a diagonal. It wou
 
 
 def paired_variables(jacobian: csr_array, is_equality: np.ndarray) -> np.ndarray:
-    """For each row a variable, or -1. Equalities choose first. A row of one entry needs none."""
+    """For each row a variable, or -1. Equalities choose first.
+
+    A row of one entry needs none. It takes one that is left over, which saves a front.
+    """
     entries, lengths = jacobian.tocoo(), np.diff(jacobian.indptr)
     rows, columns = entries.row, entries.col
     is_large = entries.data >= _LARGE * jacobian.max(axis=1).toarray().ravel()[rows]
     may_pair = ((lengths > 1) & (lengths <= _LONGEST))[rows]
+    of_equality, is_alone = may_pair & is_equality[rows], lengths[rows] == 1
     variables = np.full(lengths.size, -1)
-    for allowed in is_equality[rows] & is_large, is_equality[rows], is_large:
-        is_open = may_pair & allowed & (variables[rows] < 0) & ~np.isin(columns, variables)
+    for allowed in of_equality & is_large, of_equality, may_pair & is_large, is_alone:
+        is_open = allowed & (variables[rows] < 0) & ~np.isin(columns, variables)
         choices = csr_array(
             (entries.data[is_open], (rows[is_open], columns[is_open])), jacobian.shape
         )
