@@ -15,6 +15,7 @@ from scipy.optimize import linprog
 import jaxminimax as jmm
 from jaxminimax._core.programs import equations
 from jaxminimax._kernels import as_kernels, as_one_kernel
+from tests.support.kernels import assert_matches_xla
 
 MATRIX = np.random.default_rng(0).normal(size=(40, 12))
 
