@@ -15,6 +15,8 @@ from scipy.optimize import linprog
 import jaxminimax as jmm
 from jaxminimax._core.programs import equations
 from jaxminimax._kernels import as_kernels, as_one_kernel
+from jaxminimax._kernels.codegen import module
+from jaxminimax._kernels.codegen.allocation import allocate
 from tests.support.kernels import assert_matches_xla
 
 MATRIX = np.random.default_rng(0).normal(size=(40, 12))
@@ -214,3 +216,17 @@ def test_a_workspace_that_asks_for_huge_pages():
         return table.max(axis=0) - table.min(axis=1)
 
     assert_matches_xla(spread, np.arange(2250.0))
+
+
+def test_a_row_that_is_read_before_an_inner_loop_leaves_the_update_in_place(monkeypatch):
+    def sweep(table):
+        def outer(i, table):
+            row = table[i]
+            return lax.fori_loop(0, 3, lambda j, table: table.at[i, j].add(row[j + 1]), table)
+
+        return lax.fori_loop(0, len(table), outer, table)
+
+    sizes, table = [], np.arange(8000.0).reshape(1000, 8)
+    monkeypatch.setattr(module, "allocate", lambda x: sizes.append(allocate(x)) or sizes[-1])
+    assert_matches_xla(sweep, table)
+    assert sizes[0] < table.nbytes  # A copy in each turn would need room beside the output.

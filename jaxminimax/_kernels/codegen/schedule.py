@@ -55,6 +55,16 @@ def _source(node: Node) -> Node:
     return node
 
 
+def _updated(needed: set[Node]) -> set[Node]:
+    """The arrays that may be updated in place, perhaps after passing through a loop or branch."""
+    found, pending = set(), [node.args[0] for node in needed if node.op is Op.PUT]
+    while pending:
+        if (node := _source(pending.pop())) not in found:
+            found.add(node)
+            pending += node.args if node.op in (Op.CARRIED, Op.RESULT) else ()
+    return found
+
+
 def _needed(outputs: Sequence[Node]) -> set[Node]:
     found, pending = set(), list(outputs)
     while pending:
@@ -84,7 +94,7 @@ class _Scheduler:
     def __init__(self, outputs: Sequence[Node]) -> None:
         self.needed = _needed(outputs)
         self.reads = _reads(self.needed, outputs)
-        self.updated = {_source(node.args[0]) for node in self.needed if node.op is Op.PUT}
+        self.updated = _updated(self.needed)
         self.stored: dict[Node, Access] = {}
         self.sources: dict[Node, Access] = {}  # Of the gathers that are read where they are used.
         self.depths: dict[Node, int] = {}  # Of the formulas of the nodes that are not.
