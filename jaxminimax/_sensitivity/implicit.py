@@ -35,7 +35,7 @@ from jaxminimax._sensitivity.linearisation import Linearisation
 from jaxminimax._sensitivity.missing import nan_unless
 from jaxminimax._sensitivity.soft_rows import SoftRows
 from jaxminimax._sensitivity.sparse import NearbySystem, finite_point
-from jaxminimax._sensitivity.stationary_rows import StationaryRows
+from jaxminimax._sensitivity.stationary_rows import added_weights
 from jaxminimax._sensitivity.weak_rows import with_weak_rows
 
 T = TypeVar("T")
@@ -84,16 +84,14 @@ def _solution_rule(primals: tuple, tangents: tuple) -> tuple[KKTPoint, KKTPoint]
     rebuild, inputs, input_tangents = differentiated_leaves(problem, tangents[0])
     active, modes = ActiveRows.of(lax.stop_gradient(problem), found), problem.modes
     here = _rows_at(problem, found)
-    stationary = StationaryRows.at(problem, found, here)
-    shared, released = stationary.shared(found), stationary.released(active)
-    soft, nearby = None, None
+    added, soft, nearby = added_weights(problem, found, here, active.held), None, None
     if isinstance(here, CompactIterate):
-        soft, nearby = _sparse_parts(problem, shared, here, released, stationary.replaced)
+        soft, nearby = _sparse_parts(problem, found, here, active, added)
 
     def state(inputs: list[Array], x: Array, change: Array) -> tuple[Array, Array, Array]:
         """The Lagrangian's gradient after a `change` of the multipliers, the rows and outputs."""
         perturbed = rebuild(inputs)
-        multipliers = stationary.shared(point).multipliers + change
+        multipliers = point.multipliers + added + change
         outputs = perturbed.functions(x)
 
         def lagrangian(x: Array) -> Array:
@@ -113,10 +111,10 @@ def _solution_rule(primals: tuple, tangents: tuple) -> tuple[KKTPoint, KKTPoint]
     except Exception:  # The solve had first derivatives, so it is the second that lack.
         return point, _tangent_by_differences(problem, tangents[0], point, active)
 
-    held = released
+    held = active
     if not problem.sparsity and active.size > problem.equalities:
         curvature = lax.stop_gradient(response(_direction(problem, found), no_change)[0])
-        held = stationary.released(_completed(problem, found, active, here, curvature))
+        held = _completed(problem, found, active, here, curvature)
 
     def on_held(stationarity: Array, rows: Array, outputs: Array) -> tuple[Array, Array, Array]:
         return stationarity, held.residuals(rows), outputs
@@ -147,12 +145,13 @@ def _completed(
 
 
 def _sparse_parts(
-    problem: FlatProblem, found: KKTPoint, point: CompactIterate, active: ActiveRows, shared: Array
+    problem: FlatProblem, found: KKTPoint, point: CompactIterate, active: ActiveRows, added: Array
 ) -> tuple[SoftRows, NearbySystem]:
     problem, found = lax.stop_gradient((problem, found))
     rows, is_free = jnp.where(active.used, active.rows, -1), ~_at_bound(problem, found)
     with full_precision():
-        soft = SoftRows.at(problem, found, point, active.held | shared)
+        soft = SoftRows.at(problem, found, point, active.held | (added > 0))
+        found = found._replace(multipliers=found.multipliers + added)
         return soft, NearbySystem.at(problem, found, point, rows, active.held, is_free, soft)
 
 
@@ -197,9 +196,9 @@ def _tangent_by_differences(
             fixed, found = lax.stop_gradient((problem, point))
             direction = _direction(problem, point)
             rows, curvature = rows_and_curvature(found.multipliers, fixed, found.x, direction)
-            stationary = StationaryRows.at(problem, point, rows)
-            active = stationary.released(_completed(problem, point, active, rows, curvature))
-            point = stationary.shared(point)
+            added = added_weights(problem, point, rows, active.held)
+            active = _completed(problem, point, active, rows, curvature)
+            point = point._replace(multipliers=point.multipliers + added)
         linear, known = linearise_by_differences(
             rebuild, inputs, input_tangents, point, active, _at_bound(problem, point)
         )

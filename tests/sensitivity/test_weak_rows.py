@@ -83,6 +83,18 @@ def test_an_exact_fit_written_as_squares(n, dtype, simulated):
     assert_allclose(slope(solve, dtype(2)), broyden_slope(n, 2), rtol=tolerance)
 
 
+@pytest.mark.parametrize(("stiffness", "centre"), [(1, 3000), (1e6, 1)])
+def test_a_kink_beside_a_stiff_variable_is_no_exact_fit(stiffness, centre):
+    def solve(a):  # x - a = 2 (x + 1), in magnitude.
+        def fn(v):
+            kink = jnp.stack([(v[0] - a) ** 2, 4 * (v[0] + 1) ** 2])
+            return kink + stiffness * (v[1] - centre) ** 2
+
+        return jmm.minimax(fn, np.float32([0.3, 1.001 * centre])).x[0]
+
+    assert_allclose(slope(solve, np.float32(1)), 1 / 3, rtol=1e-3)
+
+
 def test_squares_that_count_by_their_magnitude():
     def solve(a):
         return jmm.minimax(lambda x: broyden(x, a) ** 2, -np.ones(4), absolute=True).x
