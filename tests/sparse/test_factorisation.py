@@ -56,8 +56,7 @@ def test_pairs_need_no_diagonal():
     n, rng = 101, np.random.default_rng(2)
     jacobian = csr_array(np.eye(n) + 0.4 * np.eye(n, k=-1))[:, rng.permutation(n)].tocoo()
     variables = paired_variables(jacobian.tocsr(), np.ones(n, bool))
-    assert variables[0] == -1 and np.all(jacobian.toarray()[np.arange(1, n), variables[1:]] == 1)
-    variables[0] = np.argmax(jacobian.toarray()[0])
+    assert np.all(variables >= 0) and np.all(jacobian.toarray()[np.arange(n), variables] == 1)
     partners = np.r_[n + np.argsort(variables), variables, 2 * n]
     rows, columns = n + jacobian.row, jacobian.col
     analysis = Analysis.of(rows, columns, partners, 10**8)
