@@ -97,7 +97,7 @@ mlir.register_lowering(_stored, mlir.lower_fun(_costly_identity, multiple_result
 
 
 def unread(like: Any) -> Array:
-    """An array of this shape and dtype whose entries will be replaced before they are read."""
+    """An array of this shape and dtype on whose entries no result will depend."""
     return _unread.bind(jnp.zeros(like.shape, like.dtype))
 
 

@@ -16,6 +16,8 @@ from jaxminimax._problem.iterate import Iterate
 from jaxminimax._problem.scaling import estimate_x_scale
 from jaxminimax._solvers.base import SearchDirection, Solver
 
+_RECOVERY = 2  # With each step, so that a sparse problem that failed its test has it again in five.
+
 
 def step(
     problem: FlatProblem,
@@ -66,6 +68,9 @@ def step(
     # A fresh solver overshoots from a smooth minimum, and its search then cuts the step.
     is_cut = has_units & ~stepped & (search.step_length < probe_length(sizes))
     is_cut &= max_abs(safe_divide(search.x - point.x, sizes)) < probe_length(sizes)
+    if direction.gain is not None:  # Along a flat valley it never falls, yet a test may pass.
+        longer = jnp.minimum(_RECOVERY * run.short_step, tol)
+        run = run._replace(short_step=jnp.where(searching, longer, run.short_step))
     return run._replace(
         trial=jnp.where(searching, search.x, point.x),
         step_length=jnp.where(searching, search.step_length, 0),

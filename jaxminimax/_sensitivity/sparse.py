@@ -83,7 +83,7 @@ class NearbySystem(Record):
         unit = jnp.where(unit + curvature > 0, jnp.maximum(unit, curvature), 1)
         scales = jnp.where(leading | (slopes == 0), unit, slopes)
         structure = problem.sparsity.structure
-        holding = structure.firmness(jacobian) * (unit / epsilon(unit) ** 0.5)
+        holding = structure.firmness(jacobian, sizes) * (unit / epsilon(unit) ** 0.5)
         ratios = jnp.where(held, holding / scales / scales, ratios)
         least = epsilon(unit) ** _SHIFT * (curvature + unit / problem.n)
         least = jnp.where(soft.mu > 0, jnp.minimum(least, _BELOW_BARRIER * soft.mu), least)

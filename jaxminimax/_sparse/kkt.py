@@ -33,7 +33,7 @@ class Structure:
 
     analysis: Analysis
     triangle: np.ndarray  # The entries of the Hessian that are on or above its diagonal.
-    is_firm: np.ndarray  # Whether a distinct row is an equality that is paired with a variable.
+    partners: np.ndarray  # The variable that each distinct equality is paired with, or else `n`.
 
     @classmethod
     def of(cls, jacobian: csr_array, hessian: Pattern, equalities: int, limit: int) -> Self:
@@ -45,20 +45,18 @@ class Structure:
         triangle = np.flatnonzero(hessian.rows <= hessian.columns).astype(PLACE)
         rows = np.concatenate([hessian.rows[triangle], n + entries.rows, n + np.arange(k)])
         columns = np.concatenate([hessian.columns[triangle], entries.columns, np.full(k, n + k)])
-        return cls(
-            Analysis.of(rows, columns, partners, limit), triangle, is_equality & (variables >= 0)
-        )
+        of_equalities = np.where(is_equality & (variables >= 0), variables, n).astype(PLACE)
+        return cls(Analysis.of(rows, columns, partners, limit), triangle, of_equalities)
 
-    def firmness(self, jacobian: RepeatedRows) -> Float[Array, " r"]:
+    def firmness(self, jacobian: RepeatedRows, x_scale: Float[Array, " n"]) -> Float[Array, " r"]:
         """A factor on the ratio `D` that holds a row at its level, and costs half of the digits.
 
-        A paired equality is never divided by its diagonal, and has no second copy to cancel with.
-        It costs no digits, and can be held to all.
+        An equality whose partner can move is never divided by its diagonal, and has no second copy
+        to cancel with. It costs no digits, and can be held to all.
         """
+        moves = take(jnp.pad(x_scale, (0, 1)), self.partners) > 0
         ones = jnp.ones_like(jacobian.factors)
-        return jnp.where(
-            spread(jnp.asarray(self.is_firm), jacobian.spans), epsilon(ones) ** -0.5, ones
-        )
+        return jnp.where(spread(moves, jacobian.spans), epsilon(ones) ** -0.5, ones)
 
 
 class KKT(Record):

@@ -68,7 +68,8 @@ def iterate(
         held = model.is_equality | (last.finishing & last.barrier.active)
         ratios = jnp.where(last.finishing, 0, safe_divide(last.at.weights, last.at.slacks))
         system = NewtonSystem.factorise(model, ratios, held, last.shift)
-        finishes = last.finishing & going(last)  # Under `vmap`, every lane runs both branches.
+        # Under `vmap`, every lane runs both branches.
+        finishes = last.finishing & going(last) & (system.is_convex | last.is_exact)
         last = last._replace(system=None, left=last.left - 1)  # A conditional would copy it.
 
         def finish() -> Turn:
@@ -143,7 +144,7 @@ def _after_one_step(model: Model, last: Turn, step: BarrierStep, is_convex: Flag
     # With no pivoting, a sparse factorisation may lose more digits.
     of_rounding = half_digits**0.5 if model.structure else half_digits
     enough = 2 * model.curvature + of_rounding * model.unit
-    low = jnp.maximum(last.shift, half_digits * enough)
+    low = jnp.maximum(last.shift, half_digits * (model.share if model.structure else enough))
     growth = (enough / low) ** (0.5 ** (last.left - 1).astype(low.dtype))
     return last._replace(
         barrier=select(is_convex, step, last.barrier),

@@ -59,13 +59,13 @@ class NewtonSystem(Record):
         eps, scale, r = epsilon(shift), model.row_scale, len(model.jacobian)
         holding = jnp.maximum(model.unit, model.curvature + shift) / eps**0.5
         if model.structure:
-            firmness = model.structure.firmness(model.jacobian)
+            firmness = model.structure.firmness(model.jacobian, model.x_scale)
             holding *= jnp.pad(firmness, (0, scale.size - r), constant_values=1)
         # An equality must also stand against the rows that the barrier has all but pinned.
         pins = ~model.leading | (jnp.sum(model.leading, dtype=jnp.int32) > 1)
         holding = jnp.maximum(holding, jnp.max(ratios * scale * scale, where=pins, initial=0))
         ratios = jnp.where(held, holding / scale / scale, ratios)
-        least = shift + eps * model.share  # For a variable that no row depends on.
+        least = shift + eps**model.tuning.least_shift * model.share
         shifts = sum(model.by_side(ratios), model.per_square(least))
         hessian, jacobian, rows = model.hessian, model.jacobian, (ratios[:r], model.leading[:r])
         if model.structure is None:

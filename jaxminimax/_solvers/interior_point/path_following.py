@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxminimax._core.numerics import epsilon, safe_divide, unread
+from jaxminimax._core.loops import short_loop
+from jaxminimax._core.numerics import epsilon, int32, safe_divide, unread
 from jaxminimax._core.records import Flag, Record, Scalar
 from jaxminimax._solvers.interior_point.model import Model
 from jaxminimax._solvers.interior_point.newton import NewtonSystem, PrimalDual
@@ -14,6 +15,9 @@ _TO_BOUNDARY = 0.995  # The part of the way to zero that a slack or a multiplier
 # Unless the model is exact, the gap keeps this share of itself, and of what the step's curvature
 # gains. A barrier that vanishes far from the solution would leave only short steps.
 _LEAST_SIGMA, _SHARE_OF_GAIN = 0.01, 0.05
+# In a sparse problem it also keeps this multiple of the priced residuals that a blocked predictor
+# leaves. Thousands of slacks would otherwise reach zero long before the constraints are met.
+_PER_RESIDUAL = 3
 _CLEAR = 0.4  # A row is in doubt if its indicator is no closer than this to zero or to one.
 # A weakly active row stays in doubt, so the finish is also tried at a gap below `eps` to this
 # power, and below this limit.
@@ -41,16 +45,19 @@ def barrier_step(
     def aim(affine: PrimalDual) -> tuple[Scalar, Array]:
         return _aim(model, at, affine, system.shift, smoothing, is_exact)
 
-    def solve(turn: Array, state: tuple) -> tuple:
-        _, affine, target, q = state
+    def solve(state: tuple) -> tuple:
+        turn, _, affine, target, q = state
         change = system.step(model, at, q)
         aimed = lax.cond(turn == 0, lambda: (change, *aim(change)), lambda: (affine, target, q))
-        return change, *aimed
+        return turn + 1, change, *aimed
+
+    def going(state: tuple) -> Flag:
+        return system.is_convex & (state[0] < 2)  # Otherwise the step is not used.
 
     to_zero = jnp.where(has_slack, y, 0)
     if model.structure:  # As a loop, since each sparse solve takes seconds to compile.
         blank = jax.tree.map(unread, (at, at, at.level))
-        change, affine, target, _ = lax.fori_loop(0, 2, solve, (*blank, to_zero))
+        _, change, affine, target, _ = short_loop(going, solve, (int32(0), *blank, to_zero), 2)
     else:
         affine = system.step(model, at, to_zero)
         target, q = aim(affine)
@@ -87,8 +94,11 @@ def _aim(
     reach = _lengths(model, at, affine, 1)
     reached, gap = at.moved(affine, *reach), _gap(model, at)
     wanted = gap * jnp.clip(_gap(model, reached) / gap, 0, 1) ** 3
-    gain = jnp.abs(affine.step @ model.bend(affine.step, shift))
-    floor = jnp.clip(_SHARE_OF_GAIN * gain, _LEAST_SIGMA * gap, gap)
+    floor = _SHARE_OF_GAIN * jnp.abs(affine.step @ model.bend(affine.step, shift))
+    if model.structure:
+        priced = jnp.sum(jnp.abs(y * at.residuals(model)), where=model.is_constraint)
+        floor += _PER_RESIDUAL * (1 - reach[0]) * priced
+    floor = jnp.clip(floor, _LEAST_SIGMA * gap, gap)
     # The errors of a sparse problem's many equalities mostly cancel. And a row whose slack must be
     # below its rounding adds only its own gap, or `mu` and its multiplier would raise each other.
     errors = jnp.minimum(model.rounding, s) if model.structure else model.rounding

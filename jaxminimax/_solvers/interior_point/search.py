@@ -18,7 +18,8 @@ from jaxminimax._solvers.interior_point.newton import PrimalDual
 _MARGIN = 1.5  # Of a row's price over its multiplier.
 # Thousands of rows at the highest one's price would allow only tiny steps along curved constraints.
 # So in a sparse problem each has its own, and the penalty is a floor at this share of their mean.
-_SHARE_OF_MEAN = 0.1
+# That is the squared mean of their roots, which one multiplier without a bound hardly raises.
+_SHARE_OF_MEAN = 0.01
 _SUFFICIENT = 0.001  # The part of the predicted decrease that a step must achieve.
 # The first half of the trials shorten the step by this factor, and the rest by its square. If all
 # fail, a higher shift gives a new direction.
@@ -67,7 +68,8 @@ def line_of(
     own = jnp.where(matters, _MARGIN * jnp.abs(end.weights), 0)
     needed = jnp.max(own * row_scale)
     if model.structure:
-        needed = _SHARE_OF_MEAN * safe_divide(own @ row_scale, jnp.sum(matters, dtype=own.dtype))
+        root = safe_divide(jnp.sum(jnp.sqrt(own * row_scale)), jnp.sum(matters, dtype=own.dtype))
+        needed = _SHARE_OF_MEAN * root**2
     penalty = needed + model.tuning.penalty_memory * jnp.maximum(penalty - needed, 0)
     per_unit = jnp.where(is_constraint, 1 / row_scale, 0)
     merit = Merit(jnp.where(finishing, 0, barrier.target), jnp.maximum(own, penalty * per_unit))
@@ -94,7 +96,7 @@ def search(
     turn: Turn,
     line: Line,
     end: Float[Array, " n"],
-    radius: Scalar,
+    is_first: Flag,
     needed: Flag,
 ) -> Trial:
     """Try `x + t d`, and then `x + t d + t^2 e`, for the same `t` if that promises to pass.
@@ -129,12 +131,15 @@ def search(
         next_length, next_x = lax.cond(found, lambda: (length, x), next_trial)
         return Trial(next_length, next_x, reached, last.evaluations + 1, found)
 
+    tuning = model.tuning
+    radius = jnp.where(is_first, tuning.first_radius, tuning.radius).astype(step.dtype)
+    shortest = jnp.where(is_first & model.has_equalities, tuning.first_cut * line.longest, 0)
     length = jnp.minimum(line.longest, safe_divide(radius, model.length(step), 1))
     x = problem.clip(jnp.where(length == 1, end, point.x + length * step))
     needed &= jnp.all(jnp.isfinite(x))
 
     def going(last: Trial) -> Flag:
-        return needed & ~last.found & (last.evaluations < _TRIALS)
+        return needed & ~last.found & (last.evaluations < _TRIALS) & (last.length >= shortest)
 
     first = Trial(length, jnp.where(needed, x, point.x), start, int32(0), jnp.array(False))
     return short_loop(going, attempt, first, _TRIALS)

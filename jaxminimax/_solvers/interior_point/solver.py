@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxminimax._core.numerics import concatenate, epsilon, int32, select
+from jaxminimax._core.numerics import epsilon, int32, select
 from jaxminimax._core.records import Flag, Scalar
 from jaxminimax._hessians.damped_bfgs import BFGS
 from jaxminimax._line_search.path import LineSearchResult
@@ -32,7 +32,8 @@ from jaxminimax._problem.sparse import compressed, sparse_point
 from jaxminimax._solvers.base import SearchDirection, Solver, WarmStart
 from jaxminimax._solvers.interior_point.curvature import is_quadratic_program, with_curvature
 from jaxminimax._solvers.interior_point.iteration import Guess, iterate
-from jaxminimax._solvers.interior_point.model import Model, bound_sides
+from jaxminimax._solvers.interior_point.model import Model
+from jaxminimax._solvers.interior_point.multipliers import best_weights, for_driver, from_driver
 from jaxminimax._solvers.interior_point.search import Line, Trial, line_of, search
 from jaxminimax._solvers.interior_point.start import Barrier, push_inside
 from jaxminimax._solvers.interior_point.state import (
@@ -48,7 +49,6 @@ _FIRST_PENALTY = 0.1  # Over the leading rows' scale. It soon adapts.
 # and ends when the violation has fallen to this share.
 _MOST_JAMS, _JAM, _RESTORED = 5, 0.02, 0.5
 _ROUNDING_MARGIN = 100  # A violation is real if it exceeds this many rounding errors.
-_NEAR = 0.001  # A sparse problem drops its shift once it has this share of its scale left to gain.
 _LEAST_SHIFT = 8  # The first shift that is tried after zero, over `sqrt(eps)` times the curvature.
 _SPARSE_STEPS = 3000  # IPOPT's budget. The count of steps hardly grows with the size.
 _EXACT_STEPS = 3  # One solves a quadratic program. The others only refine it.
@@ -87,8 +87,7 @@ class InteriorPoint(Solver[State, Newton]):
 
     def _init(self, problem: FlatProblem, warm: WarmStart) -> State:
         n, zero = problem.n, jnp.zeros((), problem.dtype)
-        zeros, (rows, plus, minus) = jnp.zeros(n, zero.dtype), _parts(problem, warm.multipliers)
-        weights = concatenate([rows, plus - minus, 0 * minus, *[zeros] * len(bound_sides(problem))])
+        zeros, weights = jnp.zeros(n, zero.dtype), from_driver(problem, warm.multipliers)
         return State(
             x_scale=zeros if warm.x_scale is None else warm.x_scale,
             row_scale=jnp.zeros_like(weights),
@@ -153,11 +152,9 @@ class InteriorPoint(Solver[State, Newton]):
         push = push_inside(model, start)
         pushes = ~is_whole & jnp.any(push != 0)
 
-        counts = barrier.active | ~model.has_slack | (problem.smoothing is not None)
-        # The test of a sparse problem takes the multipliers as they are, small ones too.
-        weights = jnp.where(counts | (~turn.finishing & bool(problem.sparsity)), end.weights, 0)
-        multipliers = _multipliers(problem, model, weights)
         step, newton = jnp.where(pushes, push, end.step), Newton(model, start, mu, turn, pushes)
+        weights = best_weights(problem, newton, end, state.barrier.is_interior)
+        multipliers = for_driver(problem, model, weights)
         found = SearchDirection(multipliers, step, newton, state.in_restoration, x_scale)
         if not problem.sparsity:
             return found._replace(is_undamped=turn.shift == 0), state
@@ -187,17 +184,13 @@ class InteriorPoint(Solver[State, Newton]):
             return LineSearchResult(x, one, int32(0), found), after_exact_step(newton, state)
 
         line = line_of(point, model, newton.start, turn, state.penalty, state.row_scale)
-        radii = model.tuning.first_radius, model.tuning.radius
-        radius = jnp.where(state.barrier.mu == 0, *radii).astype(problem.dtype)
-        is_direct = newton.pushes | turn.is_exact
-        trial = search(problem, point, model, turn, line, end, radius, may_go_on & ~is_direct)
+        is_first, is_direct = state.barrier.mu == 0, newton.pushes | turn.is_exact
+        trial = search(problem, point, model, turn, line, end, is_first, may_go_on & ~is_direct)
 
         after = after_search(newton, line, trial, state)
-        # These two are tested by their matrix, which tells a minimum from a saddle only unshifted.
-        if problem.smoothing is not None or direction.gain is not None:
+        # This is tested by its matrix, which tells a minimum from a saddle only unshifted.
+        if problem.smoothing is not None:
             is_near = model.length(direction.step) < epsilon(end) ** 0.25
-            if direction.gain is not None:
-                is_near |= direction.gain < _NEAR * model.unit
             after = after._replace(shift=jnp.where(trial.found & is_near, 0, after.shift))
         if problem.m:
             after = self._after_violation(problem, point, model, line, trial, after)
@@ -246,16 +239,3 @@ def _is_slight(model: Model, shift: Scalar) -> Flag | bool:
     """Whether a shift hides no saddle. Rounding may call for one where `x` is not unique."""
     h = epsilon(shift) ** 0.25
     return model.hessian is None or shift <= h * (_LEAST_SHIFT * h * model.curvature + model.share)
-
-
-def _parts(problem: FlatProblem, weights: Array) -> list[Array]:
-    """Those of the other rows, of the equalities, and of the negated equalities."""
-    first = problem.p + problem.inequalities
-    return jnp.split(weights[: problem.p + problem.m], [first, first + problem.equalities])
-
-
-def _multipliers(problem: FlatProblem, model: Model, weights: Array) -> Array:
-    """The model's `weights` in the driver's form: not negative, and with a sum of one."""
-    weights = model.normalised(jnp.where(model.is_equality, weights, jnp.maximum(weights, 0)))
-    rows, plus, minus = _parts(problem, weights)
-    return concatenate([rows, jnp.maximum(plus, 0), minus + jnp.maximum(-plus, 0)])

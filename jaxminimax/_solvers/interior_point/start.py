@@ -40,6 +40,9 @@ class Barrier(Record):
         later = jnp.minimum(later, safe_divide(mu, given, jnp.inf))
         least = jnp.where(is_first, first * model.row_scale, later)
         slacks = jnp.where(self.is_interior, self.slacks, jnp.maximum(jnp.abs(depths), least))
+        # `x` is pushed to give a bound its slack. After a long push the other one would push back.
+        most = jnp.maximum(depths, _FIRST_DISTANCE * model.row_scale)
+        slacks = jnp.where(model.is_bound, jnp.minimum(slacks, most), slacks)
         slacks = jnp.where(has_slack, jnp.where(leading, height + depths, slacks), 0)
 
         centre = safe_divide(mu, slacks)

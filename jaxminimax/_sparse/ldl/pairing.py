@@ -15,8 +15,16 @@ _LONGEST = 64  # A longer row is eliminated late, when it has a diagonal. It wou
 def paired_variables(jacobian: csr_array, is_equality: np.ndarray) -> np.ndarray:
     """For each row a variable, or -1. Equalities choose first.
 
-    A row of one entry needs none. It takes one that is left over, which saves a front.
+    Given the choice, a row takes its last variable. On a chain that is the later state: the first
+    is mostly fixed, and dynamics that decay would grow if they were eliminated backwards.
     """
+    last = jacobian.shape[1] - 1
+    variables = _matching(jacobian[:, ::-1], is_equality)
+    return np.where(variables >= 0, last - variables, -1)
+
+
+def _matching(jacobian: csr_array, is_equality: np.ndarray) -> np.ndarray:
+    """Of first variables. A row of one entry takes one that is left over, which saves a front."""
     entries, lengths = jacobian.tocoo(), np.diff(jacobian.indptr)
     rows, columns = entries.row, entries.col
     is_large = entries.data >= _LARGE * jacobian.max(axis=1).toarray().ravel()[rows]
