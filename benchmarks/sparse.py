@@ -1,6 +1,6 @@
 """Sparse problems against IPOPT, which gets exact sparse derivatives from CasADi.
 
-    python -m benchmarks.sparse solves | gradients | first_calls | growth | batch
+    python -m benchmarks.sparse solves | controls | gradients | first_calls | growth | batch
 
 It runs on one core, in float64. Only `first_calls` counts the time to compile.
 """
@@ -17,14 +17,16 @@ import numpy as np
 
 import jaxminimax as jmm
 from benchmarks import tables
+from benchmarks.control_problems import CONTROLS
 from benchmarks.sparse_problems import KINDS, oscillator
 from benchmarks.symbolic import entries
-from benchmarks.tables import Ratio
+from benchmarks.tables import MISSED, Ratio
 from benchmarks.timing import in_fresh_process, once, ready, side_by_side
 
 VARIABLES = 10_000
 ACCURACY = 1e-6  # By which our value may exceed IPOPT's, relative to it.
 LANES, STAGES = 256, 100
+GROWTH_SECONDS = 15  # For each size, so that the largest too is timed more than once.
 IPOPT = {"print_level": 0, "sb": "yes", "tol": 1e-10, "bound_relax_factor": 0.0}
 
 
@@ -77,13 +79,21 @@ def problems(flags):
     return (KINDS[kind](VARIABLES) for kind in flags.only)
 
 
+def race(problem):
+    ours = ready(lambda x0, a: outcome(problem, x0, a), problem.x0, 0.0)
+    (found, best), (mine, theirs) = side_by_side(ours, by_ipopt(problem))
+    ratio = theirs / mine if is_as_low(found, best) else MISSED
+    return problem.name, problem.x0.size, int(found[-1]), mine, theirs, ratio
+
+
 def solves(flags):
     yield "Problem", "Variables", "Steps", "Our seconds", "IPOPT", Ratio(regime="sparse")
-    for problem in problems(flags):
-        ours = ready(lambda x0, a, problem=problem: outcome(problem, x0, a), problem.x0, 0.0)
-        (found, best), (mine, theirs) = side_by_side(ours, by_ipopt(problem))
-        assert is_as_low(found, best)
-        yield problem.name, problem.x0.size, int(found[-1]), mine, theirs, theirs / mine
+    yield from map(race, problems(flags))
+
+
+def controls(_):
+    yield "Problem", "Variables", "Steps", "Our seconds", "IPOPT", Ratio()
+    yield from (race(kind(VARIABLES)) for kind in CONTROLS.values())
 
 
 def gradients(flags):
@@ -118,7 +128,8 @@ def first_calls(flags):
 def seconds_a_step(n):
     problem = oscillator(n)
     solve = ready(lambda x0: outcome(problem, x0), problem.x0)
-    ((_, _, success, steps),), (seconds,) = side_by_side(solve)
+    solve()  # The system is slow to hand out memory that it has never used.
+    ((_, _, success, steps),), (seconds,) = side_by_side(solve, seconds=GROWTH_SECONDS)
     assert success
     return int(steps), seconds / int(steps)
 
@@ -145,4 +156,4 @@ def add_flags(parser):
 
 
 if __name__ == "__main__":
-    tables.main(__doc__, (solves, gradients, first_calls, growth, batch), add_flags)
+    tables.main(__doc__, (solves, controls, gradients, first_calls, growth, batch), add_flags)

@@ -18,6 +18,8 @@ from jaxminimax._kernels.codegen.statements import (
 from jaxminimax._kernels.graph import BOOL, INDEX
 
 _HARMLESS = 0.5  # An argument for which the C library's functions take no slow path.
+# Bytes that arrive within the memory's latency, and entries of an array that the cache may lose.
+_AHEAD, _LEAST_PREFETCHED = 2048, 2**15
 
 
 class Point(NamedTuple):
@@ -35,8 +37,8 @@ class Point(NamedTuple):
 class Memory:
     """Reads and writes of buffers, and formulas over them."""
 
-    def __init__(self, writer: Writer) -> None:
-        self.writer = writer
+    def __init__(self, writer: Writer, prefetches: bool) -> None:
+        self.writer, self.prefetches = writer, prefetches
         self.registers: dict[Buffer, Value] = {}
         self.variables: dict[Buffer, str] = {}
         self.contents = Contents()
@@ -105,6 +107,7 @@ class Memory:
             return self.unpacked(self.read(access, point, 1), access.dtype)
         if is_contiguous(access, vector):
             count = point.valid if point.is_exact else point.width
+            self.prefetch(access, point)
             found = self.read(access, point, count)
             found = writer.lanes(found, [min(lane, count) for lane in range(point.width)])
             return self.unpacked(found, access.dtype)
@@ -171,6 +174,7 @@ class Memory:
         if buffer.in_register:
             self.registers[buffer] = x
             return
+        self.prefetch(access, point)
         x = self.packed(x, dtype)
         x = self.writer.lanes(x, range(point.valid if point.is_exact else point.width))
         self.writer.lines.append(
@@ -181,6 +185,15 @@ class Memory:
             self.contents.forget(span or Span.of(buffer, 0, buffer.capacity))
             if span:
                 self.contents.keep(span, x)
+
+    def prefetch(self, access: Access, point: Point) -> None:
+        """Bring what a loop over vectors will need later into all caches. This cannot fault."""
+        assert access.buffer
+        if self.prefetches and point.width > 1 and access.buffer.capacity >= _LEAST_PREFETCHED:
+            writer, here = self.writer, self.address(access, point)
+            writer.declared["llvm.prefetch"] = "declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"
+            later = writer.pure(f"getelementptr i8, ptr {here}, i64 {_AHEAD}")
+            writer.lines.append(f"call void @llvm.prefetch.p0(ptr {later}, i32 0, i32 3, i32 1)")
 
 
 def _span(access: Access, point: Point, width: int) -> Span | None:

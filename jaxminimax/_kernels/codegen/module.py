@@ -67,6 +67,7 @@ _OPERAND = """{name}.item = getelementptr ptr, ptr %{among}, i64 {number}
 {name} = load ptr, ptr {name}.at"""
 
 
+_CACHE = 2**25  # Bytes. Loops over a larger workspace wait for memory, unless they ask ahead.
 # Above this many bytes, glibc maps a workspace afresh for each call, and faults on its small pages
 # take a fifth of a solve. Linux gives huge pages if asked, as by NumPy. A refusal does no harm.
 _LARGEST_REUSED, _PAGE, _MADV_HUGEPAGE = 2**25, 2**16, 14
@@ -88,7 +89,7 @@ class Module(NamedTuple):
 def module_of(graph: Graph, outputs: Sequence[Node], version: tuple[int, int]) -> Module:
     statements = fused(schedule(graph, outputs))
     size = allocate(statements)
-    function = _Function()
+    function = _Function(prefetches=size > _CACHE)
     if sys.platform == "linux" and size > _LARGEST_REUSED:
         function.ask_for_huge_pages(size)
     function.block(statements, "")
@@ -110,9 +111,9 @@ def module_of(graph: Graph, outputs: Sequence[Node], version: tuple[int, int]) -
 
 
 class _Function:
-    def __init__(self) -> None:
+    def __init__(self, prefetches: bool) -> None:
         self.writer = Writer()
-        self.memory = Memory(self.writer)
+        self.memory = Memory(self.writer, prefetches)
         self.reach = 1  # How many bytes beyond the last buffer may be read.
 
     def ask_for_huge_pages(self, size: int) -> None:
