@@ -24,6 +24,11 @@ def epsilon(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
+def probe_length(like: Array) -> float:
+    """`h = eps^(1/4)`, relative to the sizes. A curvature then shows in half a value's digits."""
+    return epsilon(like) ** 0.25
+
+
 def is_symbolic(shape: tuple) -> bool:
     """Whether `jax.export` has left a size open."""
     return not all(isinstance(size, (int, np.integer)) for size in shape)

@@ -5,9 +5,8 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxminimax._core.loops import and_then
-from jaxminimax._core.numerics import max_abs
+from jaxminimax._core.numerics import max_abs, probe_length
 from jaxminimax._core.records import Flag, Scalar
-from jaxminimax._driver.termination.tolerances import probe_length
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import Iterate
 

@@ -2,13 +2,12 @@
 
 import jax.numpy as jnp
 
-from jaxminimax._core.numerics import epsilon, int32, select
+from jaxminimax._core.numerics import epsilon, int32, probe_length, select
 from jaxminimax._core.records import Scalar
 from jaxminimax._driver.stagnation import Stagnation
 from jaxminimax._driver.state import DriverState, Phase
 from jaxminimax._driver.status import RUNNING, Status, first_code
 from jaxminimax._driver.termination.conditions import Certificate
-from jaxminimax._driver.termination.tolerances import probe_length
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.scaling import inward_step
 from jaxminimax._solvers.base import Solver, WarmStart

@@ -4,13 +4,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxminimax._core.loops import and_then
-from jaxminimax._core.numerics import int32, max_abs, safe_divide, select
+from jaxminimax._core.numerics import int32, max_abs, probe_length, safe_divide, select
 from jaxminimax._core.records import Flag, Integer, Scalar
 from jaxminimax._driver.divergence import has_diverged
 from jaxminimax._driver.state import DriverState, Phase
 from jaxminimax._driver.status import RUNNING, Status, first_code
 from jaxminimax._driver.termination.sparse import value_scale
-from jaxminimax._driver.termination.tolerances import probe_length
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import Iterate
 from jaxminimax._problem.scaling import estimate_x_scale

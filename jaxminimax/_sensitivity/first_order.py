@@ -13,7 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxminimax._core.numerics import DENSE_LIMIT, concatenate, epsilon, full_precision, max_abs
+from jaxminimax._core.numerics import (
+    DENSE_LIMIT,
+    concatenate,
+    full_precision,
+    max_abs,
+    probe_length,
+)
 from jaxminimax._core.records import Flag, Scalar
 from jaxminimax._problem.autodiff import Modes, gradient, jacobian
 from jaxminimax._problem.flat_problem import FlatProblem
@@ -24,8 +30,6 @@ from jaxminimax._sensitivity.linearisation import Linearisation
 
 # The cosines of its multiples have no pattern that a Hessian's error could share.
 _GOLDEN_ANGLE = 2.39996
-# A step of this power of epsilon is long enough to tell some curvature from none.
-_PROBE = 1 / 4
 
 
 class Known(NamedTuple):
@@ -96,7 +100,7 @@ def rows_and_curvature(
     direction: Float[Array, " n"],
 ) -> tuple[Iterate, Float[Array, " n"]]:
     """The rows at `x`, and a rough product of W with `direction`, from one copy of the Jacobian."""
-    step = epsilon(x) ** _PROBE
+    step = probe_length(x)
     both = lax.map(problem.linearize, jnp.stack([x, problem.clip(x + step * direction)]))
     here, there = both.jacobian
     return Iterate(x, both.values[0], here, problem.p), _product(multipliers, there - here) / step

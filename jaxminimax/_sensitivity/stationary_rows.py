@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxminimax._core.numerics import epsilon, finite_part
+from jaxminimax._core.numerics import epsilon, finite_part, probe_length
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import Iterate, KKTPoint
 from jaxminimax._problem.scaling import inward_step
@@ -18,7 +18,6 @@ from jaxminimax._problem.scaling import inward_step
 # The relative error of `x` at such a minimum: so many epsilons, or a tenth of float64's tolerance.
 _EPSILONS, _LEAST_ERROR = 32, 1e-9
 _ROUNDINGS = 8  # As for a weakly active row: four times its own and the level's.
-_PROBE = 1 / 4  # Over a step of this power of eps, a curvature shows in half of a value's digits.
 
 
 def added_weights(
@@ -33,9 +32,9 @@ def added_weights(
         return jnp.zeros_like(found.multipliers)
     problem, found, point = lax.stop_gradient((problem, found, point))
     x, sizes, eps, is_objective = found.x, found.x_scale, epsilon(found.x), point.is_objective
-    place = problem.clip(x + eps**_PROBE * inward_step(problem, x, sizes))
+    place = problem.clip(x + probe_length(x) * inward_step(problem, x, sizes))
     bends = problem.evaluate(place) - point.values - point.jacobian @ (place - x)
-    bends = finite_part(bends) / eps ** (2 * _PROBE)
+    bends = finite_part(bends) / probe_length(x) ** 2
 
     def height(bend: Array) -> Array:
         """What the error of `x`, or rounding, may add to a row."""

@@ -63,6 +63,11 @@ def test_pairs_need_no_diagonal():
     check(analysis, rows, columns, np.r_[np.zeros(2 * n), 1], jacobian.data)
 
 
+def test_an_equality_between_two_stages_is_paired_with_the_later():
+    steps = csr_array(np.eye(9, 10) + np.eye(9, 10, k=1))
+    np.testing.assert_array_equal(paired_variables(steps, np.ones(9, bool)), np.arange(1, 10))
+
+
 def test_a_chain_takes_linear_room_and_few_turns_in_any_order_and_with_a_border():
     n = 20_000
     order, (rows, columns) = np.random.default_rng(3).permutation(n), chain(n)

@@ -56,3 +56,15 @@ def test_a_start_far_outside_thousands_of_inequalities():
     with jax.numpy_dtype_promotion("standard"):
         sol = jmm.minimax(lambda x: -jnp.mean(x), x0, ineq=limits, bounds=(1, 2), max_steps=150)
     assert sol.success and sol.value == pytest.approx(-1.36027374, rel=1e-6)
+
+
+def test_limits_whose_room_is_tiny_beside_their_slopes():
+    """On a fine grid, a curvature of at most 20 rounds a right angle off to within `1 / 80`."""
+    n = 5000
+    corner = np.abs(np.linspace(-0.5, 0.5, n))
+
+    def limits(x):
+        return jnp.diff(x, 2) * n**2 - 20, -jnp.diff(x, 2) * n**2 - 20
+
+    sol = jmm.minimax(lambda x: x - corner, np.zeros(n), ineq=limits, absolute=True, max_steps=400)
+    assert sol.success and sol.value == pytest.approx(1 / 80, abs=1 / n)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxminimax._core.numerics import epsilon, int32, max_abs, safe_divide
+from jaxminimax._core.numerics import epsilon, int32, max_abs, probe_length, safe_divide
 from jaxminimax._core.records import Flag, Scalar
 from jaxminimax._driver.termination.conditions import Certificate
 from jaxminimax._driver.termination.lagrangian import Lagrangian
@@ -20,7 +20,6 @@ from jaxminimax._driver.termination.tolerances import (
     X_ROUNDING,
     constraint_rounding,
     gap_tolerance,
-    probe_length,
     stationarity_tolerance,
 )
 from jaxminimax._problem.central_path import bound_pressures, has_slack

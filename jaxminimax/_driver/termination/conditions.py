@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float
 
-from jaxminimax._core.numerics import epsilon, max_abs, safe_divide
+from jaxminimax._core.numerics import epsilon, max_abs, probe_length, safe_divide
 from jaxminimax._core.records import Flag, Integer, Record, Scalar
 from jaxminimax._driver.termination.active_rows import bound_multipliers, slack_and_activity
 from jaxminimax._driver.termination.curvature import Probes, probe
@@ -27,7 +27,6 @@ from jaxminimax._driver.termination.tolerances import (
     gap_tolerance,
     grown_sizes,
     matched_sizes,
-    probe_length,
     stationarity_tolerance,
 )
 from jaxminimax._problem.flat_problem import FlatProblem

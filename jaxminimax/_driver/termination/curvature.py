@@ -14,11 +14,18 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxminimax._core.loops import while_loop
-from jaxminimax._core.numerics import asymmetric, epsilon, int32, max_abs, safe_divide, select
+from jaxminimax._core.numerics import (
+    asymmetric,
+    epsilon,
+    int32,
+    max_abs,
+    probe_length,
+    safe_divide,
+    select,
+)
 from jaxminimax._core.records import Flag, Integer, Record, Scalar
 from jaxminimax._driver.termination.given_multipliers import AnyMultipliers
 from jaxminimax._driver.termination.lagrangian import Lagrangian
-from jaxminimax._driver.termination.tolerances import probe_length
 from jaxminimax._problem.flat_problem import FlatProblem
 
 # All of a small null space. In a large one, `k` probes tell apart curvatures that differ by about

@@ -10,12 +10,11 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from jaxminimax._core.loops import while_loop
-from jaxminimax._core.numerics import int32, max_abs, safe_divide
+from jaxminimax._core.numerics import int32, max_abs, probe_length, safe_divide
 from jaxminimax._core.records import Flag, Integer, Record, Scalar
 from jaxminimax._driver.termination.curvature import Probes
 from jaxminimax._driver.termination.given_multipliers import AnyMultipliers
 from jaxminimax._driver.termination.lagrangian import Lagrangian
-from jaxminimax._driver.termination.tolerances import probe_length
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import Iterate
 

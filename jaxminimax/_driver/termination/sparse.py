@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxminimax._core.numerics import epsilon, first_true, int32, safe_divide, select
+from jaxminimax._core.numerics import epsilon, first_true, int32, probe_length, safe_divide, select
 from jaxminimax._core.records import Flag, Scalar
 from jaxminimax._driver.termination.conditions import Certificate
 from jaxminimax._driver.termination.lagrangian import Lagrangian
@@ -23,7 +23,6 @@ from jaxminimax._driver.termination.tolerances import (
     allowed_gap,
     constraint_rounding,
     gap_tolerance,
-    probe_length,
     stationarity_tolerance,
 )
 from jaxminimax._problem.central_path import has_slack

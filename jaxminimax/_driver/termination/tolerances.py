@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxminimax._core.numerics import epsilon, max_abs, safe_divide
+from jaxminimax._core.numerics import epsilon, max_abs, probe_length, safe_divide
 from jaxminimax._core.records import Scalar
 from jaxminimax._problem.flat_problem import FlatProblem
 from jaxminimax._problem.iterate import Iterate
@@ -25,11 +25,6 @@ _WEAK = 16
 
 def default_tolerance(dtype: jnp.dtype) -> float:
     return 1e-8 if dtype.itemsize == 8 else 1e-5
-
-
-def probe_length(like: Array) -> float:
-    """`h = eps^(1/4)`, relative to the sizes. A curvature then shows in half a value's digits."""
-    return epsilon(like) ** 0.25
 
 
 def stationarity_tolerance(tol: Scalar) -> Scalar:

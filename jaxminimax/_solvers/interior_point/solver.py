@@ -20,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxminimax._core.numerics import epsilon, int32, select
+from jaxminimax._core.numerics import epsilon, int32, probe_length, select
 from jaxminimax._core.records import Flag, Scalar
 from jaxminimax._hessians.damped_bfgs import BFGS
 from jaxminimax._line_search.path import LineSearchResult
@@ -190,7 +190,7 @@ class InteriorPoint(Solver[State, Newton]):
         after = after_search(newton, line, trial, state)
         # This is tested by its matrix, which tells a minimum from a saddle only unshifted.
         if problem.smoothing is not None:
-            is_near = model.length(direction.step) < epsilon(end) ** 0.25
+            is_near = model.length(direction.step) < probe_length(end)
             after = after._replace(shift=jnp.where(trial.found & is_near, 0, after.shift))
         if problem.m:
             after = self._after_violation(problem, point, model, line, trial, after)
@@ -225,6 +225,10 @@ class InteriorPoint(Solver[State, Newton]):
         is_restored = violation <= _RESTORED * state.first_violation
         warm = WarmStart(jnp.zeros_like(point.values), None, state.x_scale, ~state.in_restoration)
         other = self._init(problem, warm)._replace(exact_steps=int32(-1))
+        if problem.sparsity:  # Raising thousands of slacks would undo what restoration has gained.
+            values = trial.reached.values + jnp.where(model.leading, point.violation, 0)
+            slacks = jnp.where(state.in_restoration, jnp.abs(values), 0)
+            other = other._replace(barrier=other.barrier._replace(slacks=slacks))
         switches = jnp.where(state.in_restoration, is_restored, jams >= _MOST_JAMS)
         return select(switches, other, state._replace(jams=jams))
 
@@ -237,5 +241,5 @@ class QuadraticInteriorPoint(InteriorPoint):
 
 def _is_slight(model: Model, shift: Scalar) -> Flag | bool:
     """Whether a shift hides no saddle. Rounding may call for one where `x` is not unique."""
-    h = epsilon(shift) ** 0.25
+    h = probe_length(shift)
     return model.hessian is None or shift <= h * (_LEAST_SHIFT * h * model.curvature + model.share)

@@ -21,7 +21,7 @@ class Barrier(Record):
     """What a step leaves of its primal-dual point."""
 
     mu: Scalar  # Zero before the first step.
-    slacks: Float[Array, " duals"]
+    slacks: Float[Array, " duals"]  # Before the first step, any limits on how far they are raised.
     weights: Float[Array, " duals"]
     is_interior: Flag  # False at a start, and after the exact finish.
 
@@ -39,6 +39,7 @@ class Barrier(Record):
         later = jnp.minimum(jnp.sqrt(mu / model.unit), _FIRST_DISTANCE) * model.row_scale
         later = jnp.minimum(later, safe_divide(mu, given, jnp.inf))
         least = jnp.where(is_first, first * model.row_scale, later)
+        least = jnp.where(is_first & (self.slacks > 0), jnp.minimum(least, self.slacks), least)
         slacks = jnp.where(self.is_interior, self.slacks, jnp.maximum(jnp.abs(depths), least))
         # `x` is pushed to give a bound its slack. After a long push the other one would push back.
         most = jnp.maximum(depths, _FIRST_DISTANCE * model.row_scale)
