@@ -28,10 +28,11 @@ ACCURACY = 1e-6  # By which our value may exceed IPOPT's, relative to it.
 LANES, STAGES = 256, 100
 GROWTH_SECONDS = 15  # For each size, so that the largest too is timed more than once.
 IPOPT = {"print_level": 0, "sb": "yes", "tol": 1e-10, "bound_relax_factor": 0.0}
+IPOPT["max_cpu_time"] = 30.0  # Seconds.
 
 
 def by_ipopt(problem):
-    """A function of `a` that minimises a level above the rows, and returns that level."""
+    """A function of `a` that minimises a level above the rows, and returns it, or NaN."""
     x, level, a = casadi.SX.sym("x", problem.x0.size), casadi.SX.sym("level"), casadi.SX.sym("a")
 
     with np.errstate(all="ignore"):
@@ -58,8 +59,7 @@ def by_ipopt(problem):
 
     def solve(a=0.0):
         found = solver(p=a, **inputs)
-        assert solver.stats()["success"]
-        return float(found["f"])
+        return float(found["f"]) if solver.stats()["success"] else np.nan
 
     return solve
 
@@ -83,7 +83,8 @@ def race(problem):
     ours = ready(lambda x0, a: outcome(problem, x0, a), problem.x0, 0.0)
     (found, best), (mine, theirs) = side_by_side(ours, by_ipopt(problem))
     ratio = theirs / mine if is_as_low(found, best) else MISSED
-    return problem.name, problem.x0.size, int(found[-1]), mine, theirs, ratio
+    peer = ("unsolved", None) if np.isnan(best) else (theirs, ratio)
+    return problem.name, problem.x0.size, int(found[-1]), mine, *peer
 
 
 def solves(flags):

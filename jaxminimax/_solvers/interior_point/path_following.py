@@ -56,8 +56,8 @@ def barrier_step(
 
     to_zero = jnp.where(has_slack, y, 0)
     if model.structure:  # As a loop, since each sparse solve takes seconds to compile.
-        blank = jax.tree.map(unread, (at, at, at.level))
-        _, change, affine, target, _ = short_loop(going, solve, (int32(0), *blank, to_zero), 2)
+        first: tuple = int32(0), *jax.tree.map(unread, (at, at, at.level)), to_zero
+        _, change, affine, target, _ = short_loop(going, solve, first, 2)
     else:
         affine = system.step(model, at, to_zero)
         target, q = aim(affine)
