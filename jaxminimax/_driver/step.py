@@ -15,7 +15,9 @@ from jaxminimax._problem.iterate import Iterate
 from jaxminimax._problem.scaling import estimate_x_scale
 from jaxminimax._solvers.base import SearchDirection, Solver
 
-_RECOVERY = 2  # With each step, so that a sparse problem that failed its test has it again in five.
+# Along a flat valley a sparse problem's gain stops falling, though a later test would pass. So the
+# length that calls for the test grows by this factor a step, which undoes one failure in five.
+_RECOVERY = 2
 
 
 def step(
@@ -67,7 +69,7 @@ def step(
     # A fresh solver overshoots from a smooth minimum, and its search then cuts the step.
     is_cut = has_units & ~stepped & (search.step_length < probe_length(sizes))
     is_cut &= max_abs(safe_divide(search.x - point.x, sizes)) < probe_length(sizes)
-    if direction.gain is not None:  # Along a flat valley it never falls, yet a test may pass.
+    if direction.gain is not None:
         longer = jnp.minimum(_RECOVERY * run.short_step, tol)
         run = run._replace(short_step=jnp.where(searching, longer, run.short_step))
     return run._replace(

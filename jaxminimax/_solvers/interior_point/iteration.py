@@ -144,7 +144,9 @@ def _after_one_step(model: Model, last: Turn, step: BarrierStep, is_convex: Flag
     # With no pivoting, a sparse factorisation may lose more digits.
     of_rounding = half_digits**0.5 if model.structure else half_digits
     enough = 2 * model.curvature + of_rounding * model.unit
-    low = jnp.maximum(last.shift, half_digits * (model.share if model.structure else enough))
+    # A sparse problem's flattest directions can have a curvature far below the greatest.
+    first = jnp.maximum(model.share, half_digits * enough) if model.structure else enough
+    low = jnp.maximum(last.shift, half_digits * first)
     growth = (enough / low) ** (0.5 ** (last.left - 1).astype(low.dtype))
     return last._replace(
         barrier=select(is_convex, step, last.barrier),

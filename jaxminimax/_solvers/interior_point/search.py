@@ -133,7 +133,8 @@ def search(
 
     tuning = model.tuning
     radius = jnp.where(is_first, tuning.first_radius, tuning.radius).astype(step.dtype)
-    shortest = jnp.where(is_first & model.has_equalities, tuning.first_cut * line.longest, 0)
+    is_cold = is_first & ~turn.finishing & model.has_equalities
+    shortest = jnp.where(is_cold, tuning.first_cut * line.longest, 0)
     length = jnp.minimum(line.longest, safe_divide(radius, model.length(step), 1))
     x = problem.clip(jnp.where(length == 1, end, point.x + length * step))
     needed &= jnp.all(jnp.isfinite(x))

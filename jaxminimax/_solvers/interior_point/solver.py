@@ -49,7 +49,7 @@ _FIRST_PENALTY = 0.1  # Over the leading rows' scale. It soon adapts.
 # and ends when the violation has fallen to this share.
 _MOST_JAMS, _JAM, _RESTORED = 5, 0.02, 0.5
 _ROUNDING_MARGIN = 100  # A violation is real if it exceeds this many rounding errors.
-_LEAST_SHIFT = 8  # The first shift that is tried after zero, over `sqrt(eps)` times the curvature.
+_SLIGHT_SHIFT = 8  # One that rounding may call for, over `sqrt(eps)` times the curvature.
 _SPARSE_STEPS = 3000  # IPOPT's budget. The count of steps hardly grows with the size.
 _EXACT_STEPS = 3  # One solves a quadratic program. The others only refine it.
 
@@ -188,7 +188,7 @@ class InteriorPoint(Solver[State, Newton]):
         trial = search(problem, point, model, turn, line, end, is_first, may_go_on & ~is_direct)
 
         after = after_search(newton, line, trial, state)
-        # This is tested by its matrix, which tells a minimum from a saddle only unshifted.
+        # The path is tested by its matrix, which tells a minimum from a saddle only unshifted.
         if problem.smoothing is not None:
             is_near = model.length(direction.step) < probe_length(end)
             after = after._replace(shift=jnp.where(trial.found & is_near, 0, after.shift))
@@ -242,4 +242,4 @@ class QuadraticInteriorPoint(InteriorPoint):
 def _is_slight(model: Model, shift: Scalar) -> Flag | bool:
     """Whether a shift hides no saddle. Rounding may call for one where `x` is not unique."""
     h = probe_length(shift)
-    return model.hessian is None or shift <= h * (_LEAST_SHIFT * h * model.curvature + model.share)
+    return model.hessian is None or shift <= h * (_SLIGHT_SHIFT * h * model.curvature + model.share)
